@@ -1,0 +1,1 @@
+"""`Game`, its checks, flows, values and exploitability."""

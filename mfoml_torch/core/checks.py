@@ -1,0 +1,217 @@
+"""Checks of users' input. Each returns the value in the form that the library works with."""
+
+import importlib
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+# How far probabilities may sum from 1 and still count as rounded, not wrong.
+ROUNDING = 1e-4
+# The largest single piece of memory that the library sets out to fill.
+MAX_BYTES = 4 * 2**30
+
+
+class NotFiniteError(ValueError):
+    """A reward or a transition is NaN or infinite where it matters."""
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise TypeError(f"{name}: expected a whole number, got {value!r}.")
+    if number < minimum:
+        raise ValueError(f"{name}: must be at least {minimum}, got {number}.")
+    return number
+
+
+def real_number(
+    name: str, value: Any, *, above: float = -math.inf, at_least: float = -math.inf, at_most: float = math.inf
+) -> float:
+    """Return `value` as a finite float within the given bounds."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}: expected a number, got {value!r}.")
+    number = float(value)
+    for holds, demand in (
+        (math.isfinite(number), "finite"),
+        (number > above, f"above {above:g}"),
+        (number >= at_least, f"at least {at_least:g}"),
+        (number <= at_most, f"at most {at_most:g}"),
+    ):
+        if not holds:
+            raise ValueError(f"{name}: must be {demand}, got {number:g}.")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}: expected True or False, got {value!r}.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return a tensor as it is, and a copy of an array or of nested lists. Python floats become float64."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
+            return torch.stack(value)
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name}: expected a tensor, an array or evenly nested lists of numbers, got {type(value).__name__}."
+        ) from error
+
+
+def as_floats(name: str, value: Any) -> Tensor:
+    """Return `value` as a floating-point tensor. Whole numbers become float64."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name}: expected real numbers, got {tensor.dtype}.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_indices(name: str, value: Any, count: int, axes: Sequence[str]) -> Tensor:
+    """Return `value` as a long tensor with entries in 0..count-1. `axes` names its axes for the message."""
+    tensor = as_tensor(name, value)
+    if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name}: expected whole numbers, got {tensor.dtype}.")
+    tensor = tensor.long()
+    if tensor.numel() and (tensor.min() < 0 or tensor.max() >= count):
+        index = first_true((tensor < 0) | (tensor >= count))
+        raise ValueError(f"{name}: {tensor[index].item()}{place(index, axes)} is outside 0..{count - 1}.")
+    return tensor
+
+
+def as_mask(value: Any, shape: tuple[int, int, int]) -> Tensor | None:
+    """Return an action mask as a bool tensor that broadcasts to `shape`, which is (T, S, A)."""
+    if value is None:
+        return None
+    mask = as_tensor("action_mask", value)
+    if mask.is_floating_point() or ((mask != 0) & (mask != 1)).any():
+        raise TypeError(f"action_mask: expected bools, True where an action is allowed, got {mask.dtype}.")
+    if not broadcasts(mask.shape, shape):
+        raise ValueError(f"action_mask: shape {list(mask.shape)} does not broadcast to [T, S, A] = {list(shape)}.")
+    stuck = ~mask.bool().expand(shape).any(-1)
+    if stuck.any():
+        raise ValueError(f"action_mask: no action is allowed{place(first_true(stuck), ('t', 'state'))}.")
+    return mask.bool()
+
+
+def as_initial(value: Any) -> Tensor:
+    """Return an initial distribution `[S]`, checked but not rescaled."""
+    initial = as_floats("initial", value)
+    if initial.ndim != 1 or not len(initial):
+        raise ValueError(f"initial: expected shape [S], got {list(initial.shape)}. Flatten a state with several axes.")
+    check_distributions("initial", initial, (), "state")
+    return initial
+
+
+def as_successors(name: str, value: Any, n_states: int, n_actions: int) -> Tensor | None:
+    """Return the successors `[S, A, K]` of a sparse transition."""
+    if value is None:
+        return None
+    shape = as_tensor(name, value).shape
+    if len(shape) != 3 or shape[:2] != (n_states, n_actions) or not shape[2]:
+        raise ValueError(f"{name}: expected shape [S, A, K] = [{n_states}, {n_actions}, K], got {list(shape)}.")
+    return as_indices(name, value, n_states, ("state", "action", "entry"))
+
+
+def check_size(name: str, shape: Sequence[int], way_out: str) -> None:
+    """Refuse to make a float64 tensor of `shape` if it is above the limit."""
+    if (size := 8 * math.prod(shape)) > MAX_BYTES:
+        raise ValueError(
+            f"{name}: needs {' x '.join(f'{n:,}' for n in shape)} numbers, {size / 2**30:,.1f} GiB, "
+            f"above the limit of {MAX_BYTES // 2**30} GiB. {way_out}"
+        )
+
+
+def check_finite(name: str, tensor: Tensor, axes: Sequence[str]) -> None:
+    """Refuse NaN and infinity. `axes` names the trailing axes for the message."""
+    if not all_finite(tensor):
+        index = first_true(~tensor.isfinite())
+        raise NotFiniteError(f"{name}: the value{place(index, axes)} is {tensor[index].item()}.")
+
+
+def check_distributions(
+    name: str, probabilities: Tensor, axes: Sequence[str], last_axis: str, advice: str = ""
+) -> None:
+    """Refuse rows that are no distributions. `axes` names the axes just before the last."""
+    probabilities = probabilities.detach()
+    check_finite(name, probabilities, (*axes, last_axis))
+    if not probabilities.numel():
+        return
+    if probabilities.min() < -ROUNDING / 10:
+        index = first_true(probabilities < -ROUNDING / 10)
+        raise ValueError(
+            f"{name}: the probability{place(index, (*axes, last_axis))} is negative, {probabilities[index].item():.6g}."
+        )
+    sums = probabilities.sum(-1)
+    wrong = (sums - 1).abs() > ROUNDING
+    if wrong.any():
+        index = first_true(wrong)
+        raise ValueError(f"{name}: probabilities{place(index, axes)} sum to {sums[index].item():.6g}, not 1.{advice}")
+
+
+def normalised(probabilities: Tensor) -> Tensor:
+    """Remove the rounding from distributions that lie on the last axis."""
+    # Negatives are cut off in value only, so that the gradient stays that of a probability.
+    probabilities = probabilities - probabilities.detach().clamp(max=0)
+    return probabilities / probabilities.sum(-1, keepdim=True)
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """Tell whether every entry is finite, by one sum where that settles it."""
+    return math.isfinite(tensor.detach().sum()) or bool(tensor.isfinite().all())
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Tell whether a tensor of `shape` expands to `target`."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def first_true(flags: Tensor) -> tuple[int, ...]:
+    """Return the index of the first true entry."""
+    flat = int(flags.flatten().byte().argmax())
+    return tuple(int(i) for i in np.unravel_index(flat, tuple(flags.shape)))
+
+
+def place(index: Sequence[int], axes: Sequence[str]) -> str:
+    """Describe an index, as in " at t=2, state 1". `axes` names its trailing entries."""
+    batch, named = index[: max(len(index) - len(axes), 0)], axes[max(len(axes) - len(index), 0) :]
+    parts = [f"batch entry {list(batch)}"] if batch else []
+    parts += [f"t={i}" if axis == "t" else f"{axis} {i}" for axis, i in zip(named, index[len(batch) :], strict=True)]
+    return f" at {', '.join(parts)}" if parts else ""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f'{module} is not installed. In a clone of mfoml_torch, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,65 @@
+"""Files that hold tensors: written whole or not at all, with a format version, and read without running code."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+# All that the library stores is under this key, be it in a file of its own or in a Lightning checkpoint.
+KEY = "mfoml_torch"
+
+
+def stamped(**contents: Any) -> dict[str, Any]:
+    """Return the library's part of a file."""
+    return {KEY: {"format_version": FORMAT_VERSION, **contents}}
+
+
+def own_part(stored: Any, source: str) -> dict[str, Any]:
+    """Return what `stamped` was given, if this release can read it."""
+    if not isinstance(stored, dict) or KEY not in stored:
+        raise ValueError(f"{source}: was not written by mfoml_torch.")
+    check_version(stored[KEY].get("format_version"), source)
+    return stored[KEY]
+
+
+def check_version(version: Any, source: str) -> None:
+    """Refuse a format that this release does not know."""
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{source}: has format_version {version!r}, and this release reads {FORMAT_VERSION}. Upgrade mfoml_torch."
+        )
+
+
+def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Save beside `path` and then rename, so that a kill or a full disk leaves an earlier file as it was."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Load a file of the library's onto the CPU, and check its version."""
+    with open(path, "rb") as file:
+        try:
+            stored = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch raises all kinds, depending on where a file is broken
+            raise ValueError(f"{path}: is damaged, or is no file of tensors.") from error
+    own_part(stored, str(path))
+    return stored
+
+
+def load_policy(path: str | os.PathLike[str]) -> Tensor:
+    """Return the policy `[T, S, A]` in a checkpoint of `MFOML`, or in a run's `policy.pt`."""
+    return read(path)[KEY]["policy"]

@@ -1,0 +1,94 @@
+"""What several built-in games are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+
+
+def constant(value: Any) -> nn.Parameter:
+    """Return a float64 parameter that is frozen until the user calls `requires_grad_()` on it."""
+    return nn.Parameter(torch.as_tensor(value, dtype=torch.float64).clone(), requires_grad=False)
+
+
+def start(initial: TensorLike | None, shape: Sequence[int], default: Sequence[float] | None = None) -> Tensor:
+    """Return the flat initial distribution `[S]`: the user's, flat or in `shape`, else `default` or uniform."""
+    n_states = torch.Size(shape).numel()
+    if initial is None:
+        initial = [1 / n_states] * n_states if default is None else default
+    given = checks.as_floats("initial", initial)
+    if given.shape not in ((n_states,), tuple(shape)):
+        raise ValueError(f"initial: expected {n_states} probabilities, got shape {list(given.shape)}.")
+    return given.flatten().double() if given.ndim > 1 else given.double()
+
+
+def grid(*sizes: int) -> Tensor:
+    """Return the coordinates `[S, len(sizes)]` of a grid's cells, in row-major order."""
+    return torch.cartesian_prod(*map(torch.arange, sizes)).reshape(-1, len(sizes))
+
+
+def cell_index(coordinates: Tensor, sizes: Sequence[int]) -> Tensor:
+    """Return the flat index `[...]` of `coordinates` `[..., len(sizes)]`, clipped to the grid."""
+    index = torch.zeros_like(coordinates[..., 0])
+    for coordinate, size in zip(coordinates.unbind(-1), sizes, strict=True):
+        index = index * size + coordinate.clamp(0, size - 1)
+    return index
+
+
+class Deterministic(nn.Module):
+    """Each pair leads to one state, given as `next_states` `[S, A]`. Dense unless `sparse`."""
+
+    kernel: Tensor
+
+    def __init__(self, next_states: Tensor, sparse: bool = False) -> None:
+        super().__init__()
+        if sparse:
+            self.register_buffer("successors", next_states.unsqueeze(-1))
+            kernel = torch.ones(*next_states.shape, 1)
+        else:
+            kernel = nn.functional.one_hot(next_states, len(next_states))
+        self.register_buffer("kernel", kernel.double())
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        return self.kernel
+
+
+class NoisyWalk(nn.Module):
+    """A move on a grid of `sizes`. With probability 1 - `p_still`, one of the non-zero `moves` is added to it."""
+
+    outcomes: Tensor
+    is_still: Tensor
+
+    def __init__(self, sizes: Sequence[int], moves: Tensor, p_still: float, sparse: bool = False) -> None:
+        super().__init__()
+        self.p_still = constant(checks.real_number("p_still", p_still, at_least=0, at_most=1))
+        self.register_buffer("is_still", (moves == 0).all(-1))  # [K]
+        arrivals = cell_index(grid(*sizes)[:, None, None] + moves[:, None] + moves, sizes)  # [S, A, K]
+        if sparse:
+            self.register_buffer("successors", arrivals)
+        else:
+            self.register_buffer("outcomes", nn.functional.one_hot(arrivals, len(arrivals)).double())
+        self.sparse = sparse
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        noise = torch.where(self.is_still, self.p_still, (1 - self.p_still) / (len(self.is_still) - 1))
+        return noise.expand(*flow.shape[-2:], -1) if self.sparse else noise @ self.outcomes
+
+
+LINE_MOVES = torch.tensor([[-1], [0], [1]])
+LINE_MOVE_NAMES = ("left", "stay", "right")
+
+
+class LinearInMasses(nn.Module):
+    """A state's reward is `payoffs` `[S, S]` times the state masses."""
+
+    def __init__(self, payoffs: Sequence[Sequence[float]]) -> None:
+        super().__init__()
+        self.payoffs = constant(payoffs)
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        return self.payoffs @ flow.sum(-1, keepdim=True)

@@ -1,0 +1,11 @@
+import importlib.util
+
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+# `make test-peers` runs these, in the environment that has the peers.
+collect_ignore = [] if importlib.util.find_spec("mfglib") else ["peers"]

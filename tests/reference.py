@@ -1,0 +1,59 @@
+"""Slow, obvious versions in NumPy loops. They share no code with the library."""
+
+import itertools
+
+import numpy as np
+import torch
+from scipy import optimize
+
+
+def tables(game, t, flow):
+    """The reward [S, A] and the dense kernel [S, A, S] of one step, straight from the modules."""
+    S, A = game.n_states, game.n_actions
+    arguments = torch.tensor(t), torch.as_tensor(flow)
+    reward = np.broadcast_to(game.reward(*arguments).detach().numpy(), (S, A))
+    if t == game.horizon - 1:
+        return reward, np.zeros((S, A, S))
+    kernel = game.transition(*arguments).detach().numpy()
+    if not hasattr(game.transition, "successors"):
+        return reward, kernel
+    dense = np.zeros((S, A, S))
+    for s, a, k in np.ndindex(kernel.shape):
+        dense[s, a, game.transition.successors[s, a, k]] += kernel[s, a, k]
+    return reward, dense
+
+
+def flow_of(game, policy):
+    masses, flow = game.initial.detach().numpy(), []
+    for t, step in enumerate(np.asarray(policy)):
+        flow.append(masses[:, None] * step)
+        masses = np.einsum("sa,san->n", flow[-1], tables(game, t, flow[-1])[1])
+    return np.array(flow)
+
+
+def exploitability(game, policy):
+    policy, flow = np.asarray(policy), flow_of(game, policy)
+    best = own = np.zeros(game.n_states)
+    for t in reversed(range(game.horizon)):
+        reward, kernel = tables(game, t, flow[t])
+        best = np.where(game.allowed[t].numpy(), reward + kernel @ best, -np.inf).max(1)
+        own = (policy[t] * (reward + kernel @ own)).sum(1)
+    return float(game.initial.detach().numpy() @ (best - own))
+
+
+def project(point, kernels, initial):
+    """The nearest flow, as a least-distance programme reduced to non-negative least squares."""
+    T, S, A = point.shape
+    matrix, masses = np.zeros((T, S, T, S, A)), np.zeros((T, S))
+    masses[0] = initial
+    for t, s in itertools.product(range(T), range(S)):
+        matrix[t, s, t, s] = 1
+        if t > 0:
+            matrix[t, s, t - 1] = -kernels[t - 1][:, :, s]
+    matrix, point = matrix.reshape(T * S, -1), point.ravel()
+    # Minimise |x| subject to G x >= h, with x = flow - point.
+    left = np.vstack([matrix, -matrix, np.eye(len(point))])
+    right = np.concatenate([masses.ravel(), -masses.ravel(), np.zeros(len(point))]) - left @ point
+    stacked, target = np.vstack([left.T, right]), np.eye(len(point) + 1)[-1]
+    residual = stacked @ optimize.lsq_linear(stacked, target, (0, np.inf), method="bvls", tol=1e-15).x - target
+    return (point - residual[:-1] / residual[-1]).reshape(T, S, A)
