@@ -1,0 +1,1 @@
+"""The polytope of flows, and the Euclidean projection onto it: a file per back end."""

@@ -1,0 +1,1 @@
+"""The driver, and a file per method."""

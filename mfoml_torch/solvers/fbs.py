@@ -1,0 +1,104 @@
+"""Forward-backward splitting, the paper's MF-OMI-FBS."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+from torch import nn
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.flows import freeze, transitions_along
+from mfoml_torch.core.game import CheckedModules, Game, initial_distribution
+from mfoml_torch.core.policies import policy_from_flow
+from mfoml_torch.projection.osqp import OSQPProjection
+from mfoml_torch.projection.qpth import QPTHProjection
+from mfoml_torch.solvers.base import Solver, State, starting_point
+
+_PROJECTIONS = {"osqp": OSQPProjection, "qpth": QPTHProjection}
+
+
+@dataclass(frozen=True)
+class FBSState(State):
+    """Carries the projection, with its factorisation and warm start."""
+
+    projection: nn.Module | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class FBS(Solver[FBSState]):
+    """Step the flow along the rewards, and project it back: d ← Proj(d + α(R(d) − ηd)).
+
+    Transitions that depend on the flow are taken at d, before the step.
+
+    Args:
+        step_size: α.
+        perturbation: η. It makes a monotone game strongly monotone, and adds up to 2Tη to the exploitability.
+        projection: "osqp", "qpth" or a projection module. Steps through qpth can be differentiated.
+    """
+
+    step_size: float
+    perturbation: float = 0.0
+    projection: str | nn.Module = "osqp"
+
+    def __post_init__(self) -> None:
+        checks.real_number("step_size", self.step_size, above=0)
+        checks.real_number("perturbation", self.perturbation, at_least=0)
+        if not isinstance(self.projection, nn.Module):
+            checks.one_of("projection", self.projection, list(_PROJECTIONS))
+
+    @classmethod
+    def from_theory(
+        cls,
+        game: Game,
+        lipschitz: float,
+        *,
+        monotonicity: float = 0.0,
+        target: float | None = None,
+        n_agents: int | None = None,
+        episodes: int | None = None,
+    ) -> Self:
+        """Return FBS with the step size and perturbation of the paper's theorems. They are safe and very small.
+
+        Args:
+            game: Gives T, S and A.
+            lipschitz: C_R, such that |R(d) − R(d')| ≤ C_R‖d − d'‖₁ at each step, state and action.
+            monotonicity: λ, the rewards' strong monotonicity. If it is above 0, nothing else is needed.
+            target: ε, the exploitability to reach in a known game.
+            n_agents, episodes: N and the total number of episodes M, for learning online.
+        """
+        k = (checks.real_number("lipschitz", lipschitz, above=0) * game.n_states * game.n_actions) ** 2
+        if checks.real_number("monotonicity", monotonicity, at_least=0) > 0:
+            return cls(monotonicity / (2 * k))
+        if target is not None and n_agents is None and episodes is None:
+            perturbation = checks.real_number("target", target, above=0) / (4 * game.horizon)
+        elif target is None and n_agents is not None and episodes is not None:
+            n, m = checks.whole_number("n_agents", n_agents), checks.whole_number("episodes", episodes)
+            perturbation = max(n ** (-1 / 6), m ** (-1 / 12))
+        else:
+            raise ValueError("With monotonicity 0, give either target, or both n_agents and episodes.")
+        return cls(perturbation / (2 * k + 2 * perturbation**2), perturbation)
+
+    def init(self, game: Game, policy: TensorLike | None = None) -> FBSState:
+        return FBSState(*starting_point(game, policy))
+
+    def step(self, game: Game, state: FBSState) -> FBSState:
+        modules = CheckedModules(game)
+        transitions = transitions_along(modules, state.flow)
+        rewards = freeze(modules, state.flow, transitions.unbind()).rewards
+        point = state.flow + self.step_size * (rewards - self.perturbation * state.flow)
+        project = self._new_projection() if state.projection is None else state.projection
+        flow = project(
+            point,
+            transitions,
+            initial_distribution(game),
+            successors=game.successors,
+            action_mask=game.action_mask,
+        )
+        return FBSState(policy_from_flow(flow, action_mask=game.action_mask), flow, project)
+
+    def _new_projection(self) -> nn.Module:
+        if isinstance(self.projection, str):
+            return _PROJECTIONS[self.projection]()
+        if isinstance(self.projection, OSQPProjection):
+            self.projection.reset()  # an earlier run's warm start would change the last digits of this one
+        return self.projection

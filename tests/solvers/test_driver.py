@@ -1,0 +1,81 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import mfoml_torch as mf
+from mfoml_torch.solvers import driver
+from tests import random_games, reference
+
+
+class Scripted:
+    """Sends the given shares of the population left, one after another, and claims a flow that is false."""
+
+    def __init__(self, *shares):
+        self.shares = iter(shares)
+
+    def init(self, game, policy):
+        return mf.State(policy, torch.zeros_like(policy))
+
+    def step(self, game, state):
+        share = next(self.shares)
+        return mf.State(torch.tensor([share, 1 - share], dtype=torch.float64).expand(2, 3, 2), state.flow)
+
+
+def test_short_of_the_tolerance_it_raises_with_the_best_policy_met():
+    with pytest.raises(mf.NotConverged, match=r"0\.08 in 3 steps.*strict=False") as caught:
+        mf.solve(mf.games.left_right(), Scripted(1, 0.6, 0), max_steps=3)
+    solution = pickle.loads(pickle.dumps(caught.value)).solution
+    assert [record.exploitability for record in solution.history] == pytest.approx([0.25, 1, 0.08, 2])
+    assert solution.flow[1].sum(-1).tolist() == pytest.approx([0, 0.6, 0.4])
+    assert (solution.converged, solution.steps) == (False, 3)
+
+
+def test_it_stops_at_the_tolerance():
+    solution = mf.solve(mf.games.left_right(), Scripted(1, 0.6, 0), tol=0.1)
+    assert (solution.converged, solution.steps) == (True, 2)
+
+
+def test_an_equilibrium_as_warm_start_needs_no_step():
+    solution = mf.solve(mf.games.left_right(), initial_policy=np.broadcast_to([2 / 3, 1 / 3], (2, 3, 2)))
+    assert (solution.converged, solution.steps) == (True, 0)
+
+
+def test_a_solver_that_returns_no_policy_is_caught():
+    with pytest.raises(ValueError, match="the solver's policy"):
+        mf.solve(mf.games.left_right(), Scripted(2))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 2), (3, 1, 2), (3, 3, 1), (1, 1, 1)])
+def test_sizes_of_one_work(shape):
+    game = random_games.make(0, *shape)
+    assert reference.exploitability(game, mf.solve(game).policy) < 1e-8
+
+
+def test_a_float32_game_gets_a_tolerance_that_it_can_reach():
+    solution = mf.solve(mf.games.left_right().float())
+    assert solution.policy.dtype == torch.float32
+    assert solution.policy[0, 0, 0].item() == pytest.approx(2 / 3, abs=1e-4)
+
+
+def test_only_a_long_solve_shows_progress(capsys, monkeypatch):
+    mf.solve(mf.games.left_right())
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(driver, "_QUIET_SECONDS", 0)
+    mf.solve(mf.games.left_right())
+    assert "exploitability" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"solver": mf.FBS}, TypeError, "solver: expected an object with init and step"),
+        ({"tol": -1}, ValueError, "tol: must be at least 0"),
+        ({"max_steps": 1.5}, TypeError, "max_steps: expected a whole number"),
+        ({"initial_policy": torch.full((4, 2, 3, 2), 0.5)}, ValueError, "initial_policy: expected one policy"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, error, message):
+    with pytest.raises(error, match=message):
+        mf.solve(mf.games.left_right(), **arguments)
