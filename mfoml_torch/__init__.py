@@ -1,0 +1,65 @@
+"""Solve and learn games with very many similar players, in PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mfoml_torch import games
+from mfoml_torch.core.flows import best_response, exploitability, induced_flow
+from mfoml_torch.core.game import Game
+from mfoml_torch.core.policies import policy_from_flow
+from mfoml_torch.core.storage import load_policy
+from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.population.environment import Environment
+from mfoml_torch.population.simulator import Population
+from mfoml_torch.projection.osqp import OSQPProjection
+from mfoml_torch.projection.polytope import ProjectionError
+from mfoml_torch.projection.qpth import QPTHProjection
+from mfoml_torch.solvers.base import Solver, State
+from mfoml_torch.solvers.driver import solve
+from mfoml_torch.solvers.fbs import FBS
+from mfoml_torch.solvers.solution import NotConverged, Solution
+
+if TYPE_CHECKING:
+    from mfoml_torch import plots
+    from mfoml_torch.learning.mfoml import MFOML
+    from mfoml_torch.learning.monitor import RegretMonitor
+
+# Lightning and Matplotlib take seconds to import, so what needs them loads on first use.
+_LAZY = {"MFOML": "learning.mfoml", "RegretMonitor": "learning.monitor", "plots": "plots"}
+
+__all__ = [
+    "FBS",
+    "MFOML",
+    "Environment",
+    "Game",
+    "NotConverged",
+    "OSQPProjection",
+    "Population",
+    "ProjectionError",
+    "QPTHProjection",
+    "RegretMonitor",
+    "Solution",
+    "Solver",
+    "State",
+    "TabularReward",
+    "TabularTransition",
+    "best_response",
+    "exploitability",
+    "games",
+    "induced_flow",
+    "load_policy",
+    "plots",
+    "policy_from_flow",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_LAZY[name]}")
+    return module if _LAZY[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

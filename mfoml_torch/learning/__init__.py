@@ -1,0 +1,1 @@
+"""Learning an equilibrium from play: the LightningModule, collection and callbacks."""

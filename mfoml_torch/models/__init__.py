@@ -1,0 +1,1 @@
+"""Reward and transition modules that are estimated from play."""

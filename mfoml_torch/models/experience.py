@@ -1,0 +1,48 @@
+"""Episodes, in the form that estimators learn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Experience:
+    """E episodes: the flow at each step, and M records of what the observed agents did in it.
+
+    A record stands for `count` agents who went from one pair to one next state. Agents are merged into
+    records where that makes M smaller, which loses nothing. A record with a count of 0 is padding.
+
+    Attributes:
+        flow: `[E, T, S, A]`, the empirical flow of all agents, observed or not.
+        pair: `[E, T, M]`, long, the flat index `state * A + action`.
+        next_state: `[E, T, M]`, long. It means nothing at the last step.
+        count: `[E, T, M]`.
+        reward_sum: `[E, T, M]`, the sum of those agents' rewards.
+        reward_squares: `[E, T]`, the sum of the squares of all observed rewards.
+    """
+
+    flow: Tensor
+    pair: Tensor
+    next_state: Tensor
+    count: Tensor
+    reward_sum: Tensor
+    reward_squares: Tensor
+
+    def __len__(self) -> int:
+        return len(self.flow)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the attributes by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def joined(cls, parts: Sequence["Experience"], axis: int = 0) -> Self:
+        """Concatenate along the episodes, or with `axis=1` along the steps."""
+        return cls(*(torch.cat([getattr(part, field.name) for part in parts], axis) for field in fields(cls)))
+
+    def by_pair(self, values: Tensor) -> Tensor:
+        """Sum `values` `[E, T, M]` over the records of each pair, giving `[E, T, S, A]`."""
+        return torch.zeros_like(self.flow).flatten(2).scatter_add_(2, self.pair, values).view_as(self.flow)
