@@ -1,0 +1,47 @@
+"""The command line, `mfoml`."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from jsonargparse import ArgumentError
+
+from mfoml_torch.projection.polytope import ProjectionError
+from mfoml_torch.solvers.solution import NotConverged
+
+_COMMANDS = {
+    "fit": "learn an equilibrium from play",
+    "solve": "compute the equilibrium of a known game",
+    "games": "list the built-in games",
+}
+_USAGE = "\n".join(
+    [
+        "usage: mfoml COMMAND [options]\n",
+        *(f"  {name:10}{purpose}" for name, purpose in _COMMANDS.items()),
+        "\n`mfoml COMMAND --help` lists the options. Set MFOML_TRACEBACK=1 to see where an error arose.",
+    ]
+)
+_USERS_ERRORS = (ValueError, TypeError, OSError, ImportError, ArgumentError, NotConverged, ProjectionError)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    command, *options = list(sys.argv[1:] if arguments is None else arguments) or [""]
+    if command in ("-h", "--help"):
+        print(_USAGE)
+        return 0
+    if command not in _COMMANDS:
+        print(f"mfoml: unknown command {command!r}\n{_USAGE}" if command else _USAGE, file=sys.stderr)
+        return 2
+    sys.path.append(os.getcwd())  # a config may name a class in the working folder
+    try:
+        importlib.import_module(f"{__name__}.{command}").run(options)
+    except _USERS_ERRORS as error:
+        if os.environ.get("MFOML_TRACEBACK"):
+            raise
+        print(f"mfoml {command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

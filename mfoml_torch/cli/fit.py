@@ -1,0 +1,152 @@
+"""`mfoml fit`."""
+
+import logging
+import pkgutil
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from mfoml_torch import plots
+from mfoml_torch.cli import config, results
+from mfoml_torch.core import storage
+from mfoml_torch.learning.mfoml import MFOML
+from mfoml_torch.learning.monitor import RegretMonitor
+from mfoml_torch.population.simulator import Population
+
+
+def run(options: list[str]) -> None:
+    """Learn an equilibrium. A checkpoint without a config resumes with the config that lies beside it."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", message=".*(LeafSpec|LightningCLI's args parameter).*")
+    checkpoint = config.value_of(options, "--ckpt_path")
+    if checkpoint and not config.value_of(options, "-c", "--config"):
+        beside = Path(checkpoint).with_name("config.yaml")
+        if beside.is_file():
+            print(f"Resuming with {beside}", file=sys.stderr)
+            options = [f"--config={beside}", *options]
+    try:
+        _Fit(config.expanded(options)).learn()
+    except MisconfigurationException as error:
+        raise ValueError(f"trainer: {error}") from error
+
+
+def _own_environment(given: dict[str, Any]) -> Any:
+    """Build an environment. The parser's own way would demand the very signatures of `Environment`."""
+    if "class_path" not in given or set(given) - {"class_path", "init_args"}:
+        raise ValueError(f"env: expected the keys class_path and init_args, got {', '.join(given)}.")
+    try:
+        make = pkgutil.resolve_name(given["class_path"])
+    except AttributeError as error:
+        raise ValueError(f"env.class_path: {error}.") from error
+    return make(**given.get("init_args", {}))
+
+
+class _Fit(LightningCLI):
+    """Builds the environment before the learner, and gives the trainer a new folder and a monitor."""
+
+    def __init__(self, options: list[str]) -> None:
+        super().__init__(
+            MFOML,
+            args=options,
+            run=False,
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            trainer_defaults={
+                "max_epochs": 50,
+                "default_root_dir": "runs",
+                "accelerator": "cpu",
+                "enable_model_summary": False,
+            },
+            parser_kwargs={"prog": "mfoml fit", "description": "Learn from play.", "exit_on_error": False},
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        config.add_shared_arguments(parser)
+        parser.add_class_arguments(Population, "population", skip={"game"}, instantiate=False, default={"n_agents": 20})
+        parser.add_argument(
+            "--env",
+            type=dict | None,
+            help="Your own environment, as class_path and init_args, in place of game and population.",
+        )
+        parser.add_class_arguments(MFOML, "model", skip={"env", "seed"}, instantiate=False)
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
+        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+
+    def instantiate_classes(self) -> None:
+        made = self.config_init = self.parser.instantiate(self.config)
+        if made.ckpt_path is not None:
+            storage.read(made.ckpt_path)
+        env = Population(made.game, **made.population) if made.env is None else _own_environment(made.env)
+        self.learner = MFOML(env, **made.model, seed=int(made.seed_everything))
+        self.recorder = _Recorder()
+        callbacks = made.trainer.callbacks or []
+        callbacks = [*(callbacks if isinstance(callbacks, list) else [callbacks]), self.recorder]
+        if made.env is None and not any(isinstance(callback, RegretMonitor) for callback in callbacks):
+            callbacks.insert(0, RegretMonitor(made.game))
+        self.trainer = self.instantiate_trainer(callbacks=callbacks, enable_checkpointing=True)
+
+    def learn(self) -> None:
+        """Fit, and leave the results in a new folder."""
+        settings, trainer, learner = self.config.clone(), self.trainer, self.learner
+        folder = self.recorder.folder = results.new_folder(trainer.default_root_dir, "fit")
+        if settings.trainer.logger in (None, True):
+            trainer.loggers = [TensorBoardLogger(folder.parent, name="", version=folder.name)]
+        checkpoint, settings.ckpt_path = settings.ckpt_path, None
+        (folder / "config.yaml").write_text(self.parser.dump(settings), encoding="utf-8")
+        try:
+            trainer.fit(learner, ckpt_path=checkpoint)
+        except BaseException:
+            if (folder / "last.ckpt").exists():
+                print(f"To resume: mfoml fit --ckpt_path {folder / 'last.ckpt'}", file=sys.stderr)
+            raise
+        history = self.recorder.history
+        results.save_policy(folder, learner.model, learner.policy, learner.flow)
+        shown = [name for name in ("exploitability", "regret", "mean_return") if name in history]
+        if shown:
+            series = {name.replace("_", " "): history[name] for name in shown}
+            plots.curves("episodes", history["episodes"], series).savefig(folder / "learning.png", dpi=120)
+        figures = {"iterations": learner.iteration, "episodes": learner.episodes_played}
+        last = {name.replace("_", " "): history[name][-1] for name in reversed(shown)}
+        results.report(folder, learner.model, learner.policy, figures | last)
+
+
+class _Recorder(Checkpoint):
+    """Replaces `last.ckpt` and `metrics.csv` after each iteration."""
+
+    folder: Path
+
+    def __init__(self) -> None:
+        self.history: dict[str, list[float]] = {}
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        row = {"iteration": learner.iteration, "episodes": learner.episodes_played}
+        row |= {name: value.item() for name, value in trainer.callback_metrics.items()}
+        done = len(self.history.get("iteration", []))
+        for name in {**self.history, **row}:
+            self.history.setdefault(name, [float("nan")] * done).append(row.get(name, float("nan")))
+        self._save(trainer)
+
+    def on_fit_end(self, trainer: Trainer, learner: LightningModule) -> None:
+        if not (self.folder / "last.ckpt").exists():
+            self._save(trainer)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        results.save_table(self.folder / "metrics.csv", list(self.history), zip(*self.history.values(), strict=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = state_dict["history"]
