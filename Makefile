@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS := .venv-peers/bin
+
+.PHONY: run test test-peers lint benchmark
+
+# One logged run of the paper's online experiment, then all of its seeds and population sizes.
+run: .venv/ready
+	$(BIN)/mfoml fit --config configs/sis.yaml
+	$(BIN)/python experiments/sis_regret.py
+
+test: .venv/ready
+	$(BIN)/pytest -n 2
+
+# What differs beside the peers: NumPy 2, OSQP 0.6, and the comparisons with MFGLib.
+test-peers: .venv-peers/ready
+	$(PEERS)/pytest tests/projection tests/solvers/test_fbs.py tests/peers
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv-peers/ready
+	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
+	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
+
+.venv/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	touch $@
+
+# MFGLib needs NumPy 2, and qpth needs NumPy 1, so they cannot share an environment.
+.venv-peers/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-peers
+	$(PEERS)/pip install -c constraints.txt -e ".[test]" mfglib==0.3.0
+	touch $@

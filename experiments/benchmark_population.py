@@ -1,0 +1,51 @@
+"""Time and memory of playing episodes against the number of agents, each size in a fresh process."""
+
+import resource
+import time
+
+import harness
+import torch
+
+import mfoml_torch as mf
+
+GAMES = {
+    "sis(horizon=5)": lambda: mf.games.sis(horizon=5),
+    "building_evacuation()": mf.games.building_evacuation,
+}
+
+
+def run(name: str, n_agents: int, episodes: int) -> tuple[float, float]:
+    """Return the least seconds of three rounds of play, and the growth of the peak memory in MiB."""
+    game, generator = GAMES[name](), torch.Generator().manual_seed(0)
+
+    def play(env: mf.Population) -> float:
+        began = time.perf_counter()
+        for done in range(0, episodes, env.max_episodes):  # in batches, as the learner plays
+            states = env.reset(min(env.max_episodes, episodes - done), generator)
+            for _ in range(game.horizon):
+                _, states = env.step(torch.randint(game.n_actions, states.shape, generator=generator))
+        return time.perf_counter() - began
+
+    play(mf.Population(game, 2))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = min(play(mf.Population(game, n_agents)) for _ in range(3))
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+
+
+def main() -> None:
+    """Measure each size, one at a time."""
+    options = harness.options(__doc__, "benchmark_population", agents=[10_000, 100_000, 1_000_000], episodes=20)
+    rows = []
+    for name in GAMES:
+        previous = None
+        for n_agents in options.agents:
+            (cost,) = harness.in_parallel(run, [(name, n_agents, options.episodes)], workers=2).values()
+            growth = [f"{new / old:.1f}" for new, old in zip(cost, previous, strict=True)] if previous else ["", ""]
+            rows.append([f"`{name}`", f"{n_agents:,}", f"{cost[0]:.3f}", f"{cost[1]:.0f}", *growth])
+            previous = cost
+    header = ["game", "agents", "seconds", "MiB", "growth of time", "growth of memory"]
+    harness.table(options.out / "population.md", header, rows)
+
+
+if __name__ == "__main__":
+    main()

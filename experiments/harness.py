@@ -1,0 +1,92 @@
+"""What the experiments share: options, quiet runs in parallel, confidence bands and tables."""
+
+import argparse
+import itertools
+import logging
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from scipy import stats
+
+import mfoml_torch as mf
+
+
+def options(description: str | None, name: str, **defaults: Any) -> argparse.Namespace:
+    """Parse an option for each of `defaults`, and make `out`, a new folder for the results."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--root", type=Path, default=Path("runs"), help="where the new folder goes")
+    for key, default in defaults.items():
+        many = isinstance(default, list)
+        kind = type(default[0] if many else default)
+        parser.add_argument(f"--{key}", type=kind, nargs="+" if many else None, default=default, help=str(default))
+    parsed = parser.parse_args()
+    folders = (parsed.root / f"{name}-{number}" for number in itertools.count(1))
+    parsed.out = next(folder for folder in folders if not folder.exists())
+    parsed.out.mkdir(parents=True)
+    return parsed
+
+
+def learn(learner: "mf.MFOML", game: mf.Game, iterations: int) -> "mf.RegretMonitor":
+    """Fit without logs, checkpoints or messages, and return the monitor."""
+    import lightning
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+    monitor = mf.RegretMonitor(game)
+    lightning.Trainer(
+        max_epochs=iterations,
+        callbacks=[monitor],
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    ).fit(learner)
+    return monitor
+
+
+def in_parallel(run: Callable[..., Any], cases: Iterable[tuple[Any, ...]], workers: int) -> dict[Any, Any]:
+    """Return `run(*case)` by case, from `workers` processes of one thread each. 0 means one for each core."""
+    cases = list(cases)
+    if workers == 1:
+        torch.set_num_threads(1)
+        return {case: run(*case) for case in cases}
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(workers or None, multiprocessing.get_context("spawn")) as pool:
+        return dict(zip(cases, pool.map(run, *zip(*cases, strict=True)), strict=True))
+
+
+def mean_and_margin(samples: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean over the first axis, and the half-width of its 95% interval by Student's t."""
+    samples = np.asarray(samples)
+    return samples.mean(0), stats.t.ppf(0.975, len(samples) - 1) * stats.sem(samples)
+
+
+def interval(samples: Any, digits: str = ".0f") -> str:
+    """Write the mean of `samples` with its 95% interval."""
+    mean, margin = mean_and_margin(samples)
+    return f"{mean:{digits}} ± {margin:{digits}}"
+
+
+def band(axes: Axes, x: Any, samples: Any, label: str) -> None:
+    """Draw the mean of `samples` `[seeds, len(x)]` with its 95% band."""
+    mean, margin = mean_and_margin(samples)
+    (line,) = axes.plot(x, mean, label=label)
+    axes.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.grid(visible=True, alpha=0.3)
+
+
+def table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, and save it."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    path.write_text(text, encoding="utf-8")
+    print(text, flush=True)

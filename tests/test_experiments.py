@@ -1,0 +1,25 @@
+"""Each script runs at a tiny size, and writes what it promises."""
+
+import logging
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "files"),
+    [
+        ("sis_regret", "--agents 3 --seeds 2 --iterations 2 --workers 1", {"sis_regret.png", "sis_regret.md"}),
+        ("regret_rate", "--agents 2 3 --seeds 2 --iterations 4 --workers 1", {"regret_rate.png", "by_agents.md"}),
+    ],
+)
+def test_a_script_writes_its_results(script, options, files, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "level", logging.INFO)
+    monkeypatch.setattr(sys, "argv", [script, "--root", str(tmp_path), *options.split()])
+    runpy.run_path(str(FOLDER / f"{script}.py"), run_name="__main__")
+    assert files <= {path.name for path in (tmp_path / f"{script}-1").iterdir()}

@@ -1,0 +1,52 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mfoml_torch as mf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "example"})
+
+
+def test_the_manuals_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^:)#]+)[)#]", page.read_text())]
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_imports_run_in_the_order_of_the_architecture_page():
+    order = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    for path in (ROOT / "mfoml_torch").rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if not layer.startswith("__") else ():
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names]
+                imported = [order.index(name[1]) for name in names if name[0] == "mfoml_torch"]
+                assert max(imported, default=0) <= order.index(layer), f"{path}:{node.lineno}"
+
+
+def test_importing_and_solving_load_nothing_heavy_and_change_no_global_state():
+    program = """
+import sys, torch
+state = lambda: (torch.get_rng_state().tolist(), torch.get_default_dtype(), torch.get_num_threads())
+before = state()
+import mfoml_torch as mf
+mf.solve(mf.games.random_linear())
+assert state() == before
+print(*{"lightning", "matplotlib", "qpth", "optuna"} & set(sys.modules), end="")
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout == b""
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in mf.__all__ if not getattr(mf, name).__doc__] == []
