@@ -14,10 +14,19 @@ from mfoml_torch.population.simulator import Population
 from mfoml_torch.projection.osqp import OSQPProjection
 from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.projection.qpth import QPTHProjection
+from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Solver, State
 from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.fbs import FBS
+from mfoml_torch.solvers.fictitious_play import FictitiousPlay
+from mfoml_torch.solvers.mfomo import MFOMO
+from mfoml_torch.solvers.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.newton import Newton
+from mfoml_torch.solvers.path_following import PathFollowing
+from mfoml_torch.solvers.prior_descent import PriorDescent
+from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.solution import NotConverged, Solution
+from mfoml_torch.solvers.tuning import tune
 
 if TYPE_CHECKING:
     from mfoml_torch import plots
@@ -30,11 +39,19 @@ _LAZY = {"MFOML": "learning.mfoml", "RegretMonitor": "learning.monitor", "plots"
 __all__ = [
     "FBS",
     "MFOML",
+    "MFOMO",
+    "AcceleratedMirrorDescent",
     "Environment",
+    "FictitiousPlay",
     "Game",
+    "MirrorDescent",
+    "Newton",
     "NotConverged",
     "OSQPProjection",
+    "PathFollowing",
     "Population",
+    "PriorDescent",
+    "ProjectedAscent",
     "ProjectionError",
     "QPTHProjection",
     "RegretMonitor",
@@ -51,6 +68,7 @@ __all__ = [
     "plots",
     "policy_from_flow",
     "solve",
+    "tune",
 ]
 
 

@@ -175,6 +175,17 @@ def check_distributions(
         raise ValueError(f"{name}: probabilities{place(index, axes)} sum to {sums[index].item():.6g}, not 1.{advice}")
 
 
+def are_distributions(probabilities: Tensor) -> bool:
+    """Tell quickly whether rows are distributions to the last digits, and so can be used as they are.
+
+    Rows that carry a gradient never are: they must be rescaled, or it would disagree with finite differences.
+    """
+    if probabilities.requires_grad or not probabilities.numel():
+        return False
+    slack, (low, high) = 32 * torch.finfo(probabilities.dtype).eps, probabilities.sum(-1).aminmax()
+    return low.item() >= 1 - slack and high.item() <= 1 + slack and probabilities.min().item() >= 0
+
+
 def normalised(probabilities: Tensor) -> Tensor:
     """Remove the rounding from distributions that lie on the last axis."""
     # Negatives are cut off in value only, so that the gradient stays that of a probability.

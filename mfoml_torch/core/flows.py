@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import CheckedModules, Game, initial_distribution
+from mfoml_torch.core.game import CheckedModules, Game
 from mfoml_torch.core.kernels import reachable_pairs
 from mfoml_torch.core.mdp import MDP, roll_out
 from mfoml_torch.core.policies import as_policy, as_table
@@ -53,7 +53,7 @@ def follow(modules: CheckedModules, policy: Tensor) -> tuple[Tensor, list[Tensor
             return kernel[0] if kernel.ndim > twice.ndim else kernel
         return fixed if fixed is not None else modules.transition(times[t].expand(flow.shape[:-2]), flow)
 
-    return roll_out(policy, initial_distribution(game), kernel_at, game.successors)
+    return roll_out(policy, modules.initial, kernel_at, modules.successors)
 
 
 def transitions_along(modules: CheckedModules, flow: Tensor) -> Tensor:

@@ -36,6 +36,7 @@ class Game(nn.Module):
 
     initial: Tensor
     action_mask: Tensor | None
+    memory: dict[Any, Any] | None = None  # only in a view that `held_still` made
 
     def __init__(
         self,
@@ -164,7 +165,7 @@ class CheckedModules:
         )
         self.n_next = game.n_states if game.successors is None else game.successors.shape[-1]
         self._kernel_shape = (game.n_states, game.n_actions, self.n_next)
-        self._exact = 32 * torch.finfo(self.dtype).eps
+        self.successors, self.initial = game.successors, initial_distribution(game)
 
     def reward(self, t: Tensor, flow: Tensor) -> Tensor:
         """Return the rewards in the shape of `flow`, finite or not: the caller knows where that matters."""
@@ -198,12 +199,7 @@ class CheckedModules:
         if kernel.shape[-3:] != self._kernel_shape or not checks.broadcasts(kernel.shape, expected):
             raise ValueError(f"transition: expected shape {self._layout} = {list(expected)}, got {list(kernel.shape)}.")
         kernel = compact(kernel, 3).to(flow)
-        sums = kernel.sum(-1, keepdim=True)
-        low, high = (bound.item() for bound in sums.detach().aminmax())
-        sound = 1 - self._exact <= low and high <= 1 + self._exact and kernel.detach().min().item() >= 0
-        if not sound:
-            return self._repaired(t, kernel)
-        return kernel / sums if kernel.requires_grad else kernel
+        return kernel if checks.are_distributions(kernel) else self._repaired(t, kernel)
 
     @property
     def _layout(self) -> str:
@@ -238,12 +234,14 @@ def check_game(game: object) -> None:
 
 def initial_distribution(game: Game) -> Tensor:
     """Return `game.initial` `[S]`, checked again, since it may have been trained or cast."""
-    return checks.normalised(checks.as_initial(game.initial))
+    return (
+        game.initial if checks.are_distributions(game.initial) else checks.normalised(checks.as_initial(game.initial))
+    )
 
 
 def starting_from(game: Game, initial: Tensor) -> Game:
     """Return a game that shares the modules of `game`, but has `initial` `[S]` and its dtype."""
     view = copy.copy(game)
     view._parameters = {name: tensor for name, tensor in game._parameters.items() if name != "initial"}
-    view._buffers = {**game._buffers, "initial": initial}
+    view._buffers, view.memory = {**game._buffers, "initial": initial}, None
     return view

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,8 +29,9 @@ class MDP:
             q[t] = q[t] + expect(state_values(t + 1, q[t + 1]), self.kernels[t], self.successors)
         return torch.stack(torch.broadcast_tensors(*q), -3)
 
+    @cached_property
     def optimal_q(self) -> Tensor:
-        """Return the Q `[..., T, S, A]` of the best policy, with -inf at forbidden actions."""
+        """The Q `[..., T, S, A]` of the best policy, with -inf at forbidden actions."""
         if self.action_mask is None:
             return self.q_values(lambda _, q: q.amax(-1))
         forbidden = ~self.action_mask.expand(self.rewards.shape[-3:])
@@ -41,9 +43,13 @@ class MDP:
         steps = policy.unbind(-3)
         return self.q_values(lambda t, q: (steps[t] * q).sum(-1))
 
+    def soft_q(self, temperature: float, log_prior: Tensor) -> Tensor:
+        """Return the Q `[..., T, S, A]` with values τ·log Σ prior·exp(Q/τ), from `log_prior` `[T, S, A]`."""
+        return self.q_values(lambda t, q: temperature * (log_prior[t] + q / temperature).logsumexp(-1))
+
     def best_policy(self) -> Tensor:
         """Return a deterministic best policy `[..., T, S, A]`. A tie goes to the first action."""
-        q = self.optimal_q()
+        q = self.optimal_q
         return torch.zeros_like(q).scatter(-1, q.argmax(-1, keepdim=True), 1)
 
     def gap(self, flow: Tensor) -> Tensor:
@@ -51,7 +57,7 @@ class MDP:
 
         It sums each choice's loss against the best one, which avoids subtracting two large totals.
         """
-        q = self.optimal_q()
+        q = self.optimal_q
         losses = q.amax(-1, keepdim=True) - q
         if self.action_mask is not None:
             losses = losses.masked_fill(~self.action_mask, 0)

@@ -34,6 +34,27 @@ def proportional(weights: Tensor, allowed: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdim=True)
 
 
+def nearest_distribution(points: Tensor) -> Tensor:
+    """Project the last axis onto the probability simplex. An entry of -inf gets nothing."""
+    points = points - points.amax(-1, keepdim=True)
+    ranks = torch.arange(1, points.shape[-1] + 1, device=points.device)
+    level = ((points.sort(-1, descending=True).values.cumsum(-1) - 1) / ranks).amax(-1, keepdim=True)
+    return (points - level).clamp(min=0)
+
+
+def log_policy(policy: Tensor) -> Tensor:
+    """Return log π, with 0 read as rounding, so that a method that multiplies probabilities can revive an action."""
+    return policy.clamp(min=torch.finfo(policy.dtype).eps).log()
+
+
+def tilted(scores: Tensor, q: Tensor, weight: float, allowed: Tensor) -> Tensor:
+    """Return the logarithm of the policy in proportion to exp(scores + weight·q), without overflow."""
+    q = q.masked_fill(~allowed, -torch.inf)
+    limits = torch.finfo(q.dtype)
+    gains = (min(weight, limits.max) * (q - q.amax(-1, keepdim=True))).clamp(min=limits.min / 4)
+    return (scores.clamp(min=limits.min / 4) + gains).masked_fill(~allowed, -torch.inf).log_softmax(-1)
+
+
 def uniform_policy(game: Game) -> Tensor:
     """Return the policy `[T, S, A]` that gives every allowed action the same probability."""
     return checks.normalised(game.allowed.to(game.initial.dtype))
@@ -51,6 +72,8 @@ def as_table(name: str, game: Game, value: TensorLike) -> Tensor:
 def as_policy(name: str, game: Game, value: TensorLike) -> Tensor:
     """Return a user's policy `[..., T, S, A]`, checked and free of rounding."""
     policy = as_table(name, game, value)
+    if checks.are_distributions(policy) and (game.action_mask is None or not (policy * ~game.action_mask).any()):
+        return policy
     advice = " Actions belong on the last axis: [T, S, A]."
     checks.check_distributions(name, policy, ("t", "state"), "action", advice)
     if game.action_mask is not None:

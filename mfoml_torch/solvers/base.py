@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.flows import follow
-from mfoml_torch.core.game import CheckedModules, Game
+from mfoml_torch.core.evaluation import evaluate
+from mfoml_torch.core.game import Game
 from mfoml_torch.core.policies import first_policy
 
 
@@ -43,7 +43,7 @@ class Solver(ABC, Generic[StateT]):
 def starting_point(game: Game, policy: TensorLike | None) -> tuple[Tensor, Tensor]:
     """Return the checked policy that a solver starts from, and its flow, both `[T, S, A]`."""
     policy = first_policy("policy", game, policy)
-    return policy, follow(CheckedModules(game), policy)[0]
+    return policy, evaluate(game, policy).flow
 
 
 def check_solver(solver: object) -> None:

@@ -1,0 +1,75 @@
+"""MF-OMO, after Guo, Hu and Zhang (arXiv:2206.09608)."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.evaluation import evaluate, remembered
+from mfoml_torch.core.flows import freeze, transitions_along
+from mfoml_torch.core.game import CheckedModules, Game
+from mfoml_torch.core.kernels import expect, push_forward
+from mfoml_torch.core.policies import nearest_distribution, policy_from_flow
+from mfoml_torch.solvers.base import Solver, State, starting_point
+
+
+@dataclass(frozen=True)
+class MFOMOState(State):
+    """Holds the values `[T, S]`, the slacks `[T, S, A]`, and the optimiser's own state."""
+
+    values: Tensor
+    slacks: Tensor
+    optimizer: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class MFOMO(Solver[MFOMOState]):
+    """Minimise the violation of the equilibrium's conditions, by projected gradient steps.
+
+    The objective is ‖Ad − b‖² + ‖z − (V − Q)‖² + zᵀd, over flows d that are distributions at each step, values V
+    and slacks z ≥ 0. The game's modules must be differentiable.
+
+    Args:
+        step_size: The optimiser's learning rate.
+        optimizer: A class from `torch.optim` whose step needs no closure.
+    """
+
+    step_size: float = 0.01
+    optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam
+
+    def __post_init__(self) -> None:
+        checks.real_number("step_size", self.step_size, above=0)
+
+    def init(self, game: Game, policy: TensorLike | None = None) -> MFOMOState:
+        policy, flow = starting_point(game, policy)
+        q = evaluate(game, policy).mdp.optimal_q.detach()
+        values = q.amax(-1)
+        return MFOMOState(policy, flow, values, (values.unsqueeze(-1) - q).masked_fill(~game.allowed, 0))
+
+    def step(self, game: Game, state: MFOMOState) -> MFOMOState:
+        variables = [x.detach().clone().requires_grad_() for x in (state.flow, state.values, state.slacks)]
+        optimizer = self.optimizer(variables, lr=self.step_size)
+        if state.optimizer is not None:
+            optimizer.load_state_dict(copy.deepcopy(state.optimizer))
+        with torch.enable_grad():
+            _violation(game, *variables).backward(inputs=variables)
+        optimizer.step()
+        flow, values, slacks = (x.detach() for x in variables)
+        flow = nearest_distribution(flow.masked_fill(~game.allowed, -torch.inf).flatten(1)).view(game.shape)
+        policy = policy_from_flow(flow, action_mask=game.action_mask)
+        return MFOMOState(policy, flow, values, slacks.clamp(min=0), optimizer.state_dict())
+
+
+def _violation(game: Game, flow: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
+    modules = remembered(game, CheckedModules)
+    kernels = transitions_along(modules, flow)
+    rewards = freeze(modules, flow, kernels.unbind()).rewards
+    arrivals = torch.cat([modules.initial[None], push_forward(flow[:-1], kernels, game.successors)])
+    q = rewards + torch.cat([expect(values[1:], kernels, game.successors), torch.zeros_like(flow[:1])])
+    mismatch = (slacks - values.unsqueeze(-1) + q) * game.allowed
+    return (flow.sum(-1) - arrivals).square().sum() + mismatch.square().sum() + (slacks * flow).sum()

@@ -1,0 +1,184 @@
+"""Interior-point Newton on the equilibrium's optimality conditions."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.evaluation import evaluate, remembered
+from mfoml_torch.core.game import Game
+from mfoml_torch.core.policies import proportional, uniform_policy
+from mfoml_torch.solvers.base import Solver, State, starting_point
+from mfoml_torch.solvers.linear.conditions import Conditions, Point, as_array
+from mfoml_torch.solvers.linear.system import NewtonSystem
+
+# It has stalled when this many steps have not cut its error by 30%.
+_PATIENCE = 8
+_TO_BOUNDARY = 0.995
+# A pair with less mass than this under a fully mixed policy counts as unreachable.
+_NO_MASS = 1e-150
+
+
+@dataclass(frozen=True)
+class NewtonState(State):
+    """Holds the interior point in float64, once there is one, and how its error has fallen."""
+
+    interior_flow: Tensor | None = None
+    values: Tensor | None = None
+    slacks: Tensor | None = None
+    error: float = math.inf
+    milestone: float = math.inf
+    waited: int = 0
+
+
+@dataclass(frozen=True)
+class Newton(Solver[NewtonState]):
+    """A primal-dual interior-point method, with Mehrotra's predictor and corrector.
+
+    It looks for a flow d and values V whose slacks z = V − Q satisfy d ≥ 0, z ≥ 0 and d∘z = 0. On monotone games it
+    takes some 5 to 40 steps, at any scale. On others it may stall.
+
+    Args:
+        damping: Holds each step back, in proportion to the error that is left. About 1 costs a monotone game a few
+            more steps, and solves many games that are not monotone.
+    """
+
+    damping: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.real_number("damping", self.damping, at_least=0)
+
+    def init(self, game: Game, policy: TensorLike | None = None) -> NewtonState:
+        return NewtonState(*starting_point(game, policy))
+
+    @torch.no_grad()
+    def step(self, game: Game, state: NewtonState) -> NewtonState:
+        conditions = remembered(game, Conditions)
+        conditions.check_size("Newton")
+        here = _resumed(conditions, state)
+        if here is None:
+            state, here = NewtonState(state.policy, state.flow), _centred(game, conditions, state.policy)
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                there = here.advanced(_direction(here, self.damping))
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return replace(state, stalled=True)
+        milestone, waited = (
+            (there.error, 0) if there.error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
+        )
+        flow, values, slacks = map(conditions.as_tensor, (there.point.flow, there.values, there.slacks))
+        policy, stalled = proportional(flow, game.allowed).to(game.initial), waited >= _PATIENCE
+        return NewtonState(
+            policy, flow.to(policy), flow, values, slacks, there.error, milestone, waited, stalled=stalled
+        )
+
+
+class _Direction(NamedTuple):
+    flow: np.ndarray
+    values: np.ndarray
+    slacks: np.ndarray
+
+
+class _Iterate:
+    """An interior point, with its residuals. Unreachable pairs have no mass and take no part."""
+
+    def __init__(self, conditions: Conditions, point: Point, values: np.ndarray, slacks: np.ndarray) -> None:
+        self.conditions, self.point, self.values, self.slacks = conditions, point, values, slacks
+        flow = point.flow
+        self.live, self.masses = flow > 0, flow.sum(-1)
+        self.inverse_flow = self.live / np.where(self.live, flow, 1)
+        self.q_residual = (point.q_values(values) - values[..., None] + slacks) * self.live
+        self.mass_residual = point.arrivals(conditions.initial) - self.masses
+        self.gap = float(np.vdot(flow, slacks))
+        self.infeasibility = float(
+            np.vdot(flow, abs(self.q_residual)) + conditions.probe.spread * abs(self.mass_residual).sum()
+        )
+        self.error = self.gap + self.infeasibility
+
+    def reach(self, direction: _Direction) -> float:
+        """Return how far along `direction` the flow and the slacks stay positive."""
+        return -1 / min(-1e-30, (direction.flow * self.inverse_flow).min(), (direction.slacks / self.slacks).min())
+
+    def products(self, direction: _Direction, length: float) -> np.ndarray:
+        """Return d∘z after a step."""
+        return (self.point.flow + length * direction.flow) * (self.slacks + length * direction.slacks)
+
+    def advanced(self, direction: _Direction) -> "_Iterate":
+        """Step as far as the bounds allow, or less where the game is too far from linear."""
+        length = min(1, _TO_BOUNDARY * self.reach(direction))
+        for _ in range(8):
+            flow = self.point.flow + length * direction.flow
+            point = self.conditions.at(flow / flow.sum((1, 2), keepdims=True), self.live)
+            values, slacks = self.values + length * direction.values, self.slacks + length * direction.slacks
+            there = _Iterate(self.conditions, point, values, slacks)
+            if there.error <= 1.5 * self.error:
+                break
+            length /= 2
+        return there
+
+
+def _direction(here: _Iterate, damping: float) -> _Direction:
+    conditions, flow, slacks = here.conditions, here.point.flow, here.slacks
+    # The floor keeps the derivatives' own error from moving mass between actions that have the same effect.
+    weights = flow / (slacks + conditions.least_curvature + damping * here.error / len(flow))
+    totals = weights.sum(-1)
+    resistance = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+    derivatives = conditions.derivatives(here.point, here.values)
+    system = NewtonSystem.build(derivatives, weights, weights * resistance[..., None], resistance)
+
+    def changing_products_by(change: np.ndarray) -> _Direction:
+        flow_change, value_change = system.solve(change * here.inverse_flow + here.q_residual, here.mass_residual)
+        return _Direction(flow_change * here.live, value_change, (change - slacks * flow_change) * here.inverse_flow)
+
+    predictor = changing_products_by(-flow * slacks)
+    length = min(1, here.reach(predictor))
+    centring = min(1, here.products(predictor, length).sum() / here.gap) ** 3
+    gap = max(centring * here.gap, min(here.gap, here.infeasibility / 10))
+    # Each state gets a share of the gap in proportion to its mass, so that nearly empty ones do not block the step.
+    target = here.live * here.masses[..., None]
+    target *= gap / target.sum()
+    change = target - flow * slacks - length * predictor.flow * predictor.slacks
+    direction = changing_products_by(change)
+
+    # Gondzio's correctors lengthen a short step with the same factors, which pays where those are dear.
+    for _ in range(2 if conditions.large else 0):
+        if (length := here.reach(direction)) > 0.9:
+            break
+        products = here.products(direction, min(1, 1.5 * length + 0.1))
+        change = change + np.maximum(np.clip(products, target / 10, 10 * target) - products, -10 * target)
+        if here.reach(corrected := changing_products_by(change)) < 1.01 * length:
+            break
+        direction = corrected
+    return direction
+
+
+def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
+    """Return the state's interior point, unless it has none that fits the game as it is now."""
+    if state.stalled or state.interior_flow is None or state.values is None or state.slacks is None:
+        return None
+    flow = as_array(state.interior_flow)
+    here = _Iterate(conditions, conditions.at(flow, flow > 0), as_array(state.values), as_array(state.slacks))
+    lost = here.mass_residual[here.masses == 0].sum()
+    return here if here.error <= 2 * state.error and lost < 1e-14 else None
+
+
+def _centred(game: Game, conditions: Conditions, policy: Tensor) -> _Iterate:
+    """Return a feasible interior point near a policy: the nearer, the closer that is to an equilibrium."""
+    probe, horizon = conditions.probe, game.horizon
+    if probe.game is not game:
+        policy = checks.normalised(policy.double())
+    here, uniform = evaluate(probe.game, policy), uniform_policy(probe.game)
+    if not torch.equal(policy, uniform):
+        mixing = min(max(here.exploitability / (horizon * (probe.spread or probe.size)), 1e-12), 0.5)
+        here = evaluate(probe.game, torch.lerp(policy, uniform, mixing))
+    flow, q = as_array(here.flow), as_array(here.mdp.optimal_q)
+    live, best = flow > _NO_MASS, q.max(-1)
+    margin = max(here.exploitability / horizon, 1e-14 * probe.size)
+    slacks = np.where(live, best[..., None] - q + margin, 1)
+    values = best + margin * np.arange(horizon, 0, -1)[:, None]
+    return _Iterate(conditions, conditions.at(flow * live, live), values, slacks)
