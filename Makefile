@@ -22,6 +22,8 @@ lint: .venv/ready
 	$(BIN)/mypy
 
 benchmark: .venv-peers/ready
+	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_solve.py
+	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_scale.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
 
@@ -33,5 +35,5 @@ benchmark: .venv-peers/ready
 # MFGLib needs NumPy 2, and qpth needs NumPy 1, so they cannot share an environment.
 .venv-peers/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-peers
-	$(PEERS)/pip install -c constraints.txt -e ".[test]" mfglib==0.3.0
+	$(PEERS)/pip install -c constraints.txt -e ".[test]" mfglib==0.3.0 open_spiel==2.0.2
 	touch $@

@@ -39,7 +39,7 @@ def main() -> None:
     for name in GAMES:
         previous = None
         for n_agents in options.agents:
-            (cost,) = harness.in_parallel(run, [(name, n_agents, options.episodes)], workers=2).values()
+            cost = harness.alone(run, name, n_agents, options.episodes)
             growth = [f"{new / old:.1f}" for new, old in zip(cost, previous, strict=True)] if previous else ["", ""]
             rows.append([f"`{name}`", f"{n_agents:,}", f"{cost[0]:.3f}", f"{cost[1]:.0f}", *growth])
             previous = cost

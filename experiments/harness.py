@@ -64,6 +64,11 @@ def in_parallel(run: Callable[..., Any], cases: Iterable[tuple[Any, ...]], worke
         return dict(zip(cases, pool.map(run, *zip(*cases, strict=True)), strict=True))
 
 
+def alone(run: Callable[..., Any], *case: Any) -> Any:
+    """Return `run(*case)` from a fresh process of one thread, whose peak memory is its own."""
+    return in_parallel(run, [case], workers=2)[case]
+
+
 def mean_and_margin(samples: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean over the first axis, and the half-width of its 95% interval by Student's t."""
     samples = np.asarray(samples)

@@ -51,7 +51,9 @@ def follow(modules: CheckedModules, policy: Tensor) -> tuple[Tensor, list[Tensor
             if kernel.ndim == 3:
                 fixed = kernel
             return kernel[0] if kernel.ndim > twice.ndim else kernel
-        return fixed if fixed is not None else modules.transition(times[t].expand(flow.shape[:-2]), flow)
+        if fixed is not None:
+            return fixed
+        return modules.transition(times[t].expand(flow.shape[:-2]) if flow.ndim > 2 else times[t], flow)
 
     return roll_out(policy, modules.initial, kernel_at, modules.successors)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 def push_forward(flow: Tensor, kernel: Tensor, successors: Tensor | None) -> Tensor:
     """Return the state masses `[..., S]` that follow from a flow `[..., S, A]`."""
+    if successors is None and flow.ndim == 2 and kernel.ndim == 3:  # the same as below, in fewer operations
+        return flow.flatten() @ kernel.flatten(0, 1)
     if successors is None:
         return (flow.flatten(-2).unsqueeze(-2) @ kernel.flatten(-3, -2)).squeeze(-2)
     moved = (flow.unsqueeze(-1) * kernel).flatten(-3)
@@ -17,6 +19,8 @@ def push_forward(flow: Tensor, kernel: Tensor, successors: Tensor | None) -> Ten
 
 def expect(values: Tensor, kernel: Tensor, successors: Tensor | None) -> Tensor:
     """Return, for each pair, the mean `[..., S, A]` of the next state's `values` `[..., S]`."""
+    if successors is None and values.ndim == 1:  # the same as below, in fewer operations
+        return kernel @ values
     if successors is None:
         return (values.unsqueeze(-2) @ kernel.flatten(-3, -2).mT).squeeze(-2).unflatten(-1, kernel.shape[-3:-1])
     ahead = values.index_select(-1, successors.flatten()).unflatten(-1, successors.shape)

@@ -1,5 +1,6 @@
 """The default solver: a rule for which method to try next."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -25,12 +26,13 @@ _RESTARTS = 3
 class Attempt(NamedTuple):
     """A method, which is given up when it stalls or goes `patience` steps without halving its exploitability.
 
-    It starts from the policy `start`, or for None from the best one of the attempt before.
+    It starts from the policy `start`, or for None from the best one of the attempt before, and takes at most `steps`.
     """
 
     solver: Solver
     start: Tensor | None
     patience: int
+    steps: int = sys.maxsize
 
 
 def attempts(game: Game, first: Tensor) -> Iterator[Attempt]:
@@ -39,10 +41,14 @@ def attempts(game: Game, first: Tensor) -> Iterator[Attempt]:
     yield Attempt(FictitiousPlay(damping=1), first, patience=1)
     # News travels one step of the game per step of a first-order method, so their patience grows with the horizon.
     slow = 50 + 4 * game.horizon
-    if not remembered(game, Conditions).affordable:
+    conditions = remembered(game, Conditions)
+    if not conditions.affordable:
         yield Attempt(AcceleratedMirrorDescent(), first, patience=10 * slow)
         yield Attempt(ProjectedAscent(), None, patience=slow)
         return
+    if conditions.flops > 1e9:  # these steps cost about two of Newton's, and save several
+        yield Attempt(AcceleratedMirrorDescent(), first, patience=50, steps=50)
+        yield Attempt(Newton(), None, patience=30)
     generator, start = torch.Generator().manual_seed(0), first
     for _ in range(1 + _RESTARTS):
         yield Attempt(Newton(), start, patience=30)  # the end, for a monotone game
@@ -84,17 +90,19 @@ class Default(Solver[DefaultState]):
 
 def _search(game: Game, first: Tensor) -> Iterator[State | NotFiniteError]:
     best = first
-    for solver, start, patience in attempts(game, first):
+    for solver, start, patience, steps in attempts(game, first):
         best = best if start is None else start
         try:
             state = solver.init(game, best)
             lowest = milestone = evaluate(game, state.policy).exploitability
             waited = 0
-            while waited < patience and not state.stalled:
+            for _ in range(steps):
                 state = solver.step(game, state)
                 score = evaluate(game, state.policy).exploitability
                 yield state
                 best, lowest = (state.policy, score) if score < lowest else (best, lowest)
                 milestone, waited = (score, 0) if score < milestone / 2 else (milestone, waited + 1)
+                if waited == patience or state.stalled:
+                    break
         except NotFiniteError as error:  # such as -log(mass) after a best response; the next method may keep clear
             yield error

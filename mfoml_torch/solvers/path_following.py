@@ -1,6 +1,8 @@
 """Following the logit equilibria from a high temperature down."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.checks import NotFiniteError, TensorLike
+from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import evaluate, remembered
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.policies import proportional, uniform_policy
 from mfoml_torch.solvers.base import Solver, State, starting_point
 from mfoml_torch.solvers.linear.conditions import Conditions, as_array
-from mfoml_torch.solvers.linear.logit import LogitChange, LogitPoint
+from mfoml_torch.solvers.linear.logit import LogitPoint
 
 _SHORTEST_STEP, _LONGEST_STEP = 1e-7, 3.0
 _CORRECTIONS = 5
@@ -25,8 +27,7 @@ class PathState(State):
     """Holds a point of the path in float64, once there is one, with the way ahead."""
 
     log_prior: Tensor
-    q: Tensor | None = None
-    masses: Tensor | None = None
+    point: tuple[Tensor, ...] = ()
     temperature: float = math.inf
     heading: Tensor | None = None
     length: float = 0.5
@@ -53,20 +54,25 @@ class PathFollowing(Solver[PathState]):
         if reached is None:
             return replace(state, stalled=True)
         point, heading, length = reached
-        q, masses, flow, policy = map(conditions.as_tensor, (point.q, point.masses, point.flow, point.policy))
-        policy = proportional(policy.to(game.initial), game.allowed)
-        too_cold = point.temperature < 1e-14 * conditions.probe.size
-        ahead = conditions.as_tensor(heading)
+        policy = proportional(conditions.as_tensor(point.policy).to(game.initial), game.allowed)
         return PathState(
-            policy, flow.to(policy), state.log_prior, q, masses, point.temperature, ahead, length, stalled=too_cold
+            policy,
+            conditions.as_tensor(point.flow).to(policy),
+            state.log_prior,
+            tuple(map(conditions.as_tensor, (point.level, point.advantages, point.masses))),
+            point.temperature,
+            conditions.as_tensor(heading),
+            length,
+            stalled=point.temperature < 1e-14 * conditions.probe.size,
         )
 
     def _position(self, conditions: Conditions, state: PathState) -> "Position":
         log_prior = as_array(state.log_prior)
-        if not (state.stalled or state.q is None or state.masses is None or state.heading is None):
-            point = LogitPoint(conditions, log_prior, as_array(state.q), as_array(state.masses), state.temperature)
-            return Position(point, as_array(state.heading), state.length)
-        return hot_start(conditions, log_prior)
+        if state.stalled or state.heading is None:
+            return hot_start(conditions, log_prior)
+        level, advantages, masses = map(as_array, state.point)
+        point = LogitPoint(conditions, log_prior, level, advantages, masses, state.temperature)
+        return Position(point, as_array(state.heading), state.length)
 
 
 class Position(NamedTuple):
@@ -97,20 +103,18 @@ def hot_start(conditions: Conditions, log_prior: np.ndarray) -> Position:
 def advance(conditions: Conditions, position: Position, lowest: float = 0.0) -> Position | None:
     """Take one step along the path, not below the temperature `lowest`. Return None if no step succeeds."""
     point, heading, length = position
-    try:
-        tangent = point.tangent
-    except np.linalg.LinAlgError:
-        return None
-    ahead = point.measure(tangent)
-    per_length = math.copysign(1 / np.linalg.norm(ahead), ahead @ heading)
-    ahead *= per_length
     while length >= _SHORTEST_STEP:
-        # Near 0, Q is linear in the temperature itself, and so the prediction is too.
-        temperature = max(point.temperature * math.exp(length * per_length), lowest)
-        guess = point.moved(tangent.times(temperature / point.temperature - 1), temperature)
-        if (reached := corrected(guess, None if temperature == lowest else ahead, length / 2)) is not None:
-            easy = np.linalg.norm(reached.coordinates - guess.coordinates) < length / 8
-            return Position(reached, ahead, min(length * (1.8 if easy else 1), _LONGEST_STEP))
+        with _attempting():
+            ahead = point.measure(point.tangent)
+            per_length = math.copysign(1 / np.linalg.norm(ahead), ahead @ heading)
+            ahead *= per_length
+            # Near 0, Q is linear in the temperature itself, and so the prediction is too.
+            temperature = max(point.temperature * math.exp(length * per_length), lowest)
+            guess = point.moved(point.tangent.times(temperature / point.temperature - 1), temperature)
+            reached = corrected(guess, None if temperature == lowest else ahead, length / 2)
+            if reached is not None and reached.temperature >= lowest:
+                easy = np.linalg.norm(reached.coordinates - guess.coordinates) < length / 8
+                return Position(reached, ahead, min(length * (1.8 if easy else 1), _LONGEST_STEP))
         length /= 2.5
     return None
 
@@ -123,22 +127,25 @@ def corrected(point: LogitPoint, ahead: np.ndarray | None, radius: float) -> Log
     limit = max(radius, 1e-3)
     # The error left after a Newton step is about that step's square, and must stay below the temperature's own bias.
     tolerance = min(1e-3, radius / 30, max(math.sqrt(point.temperature / point.conditions.probe.size), 1e-5))
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            for _ in range(_CORRECTIONS):
-                change: LogitChange = point.correction
-                if ahead is not None:
-                    change = change.plus(
-                        point.tangent.times(-(ahead @ point.measure(change)) / (ahead @ point.measure(point.tangent)))
-                    )
-                size = float(np.linalg.norm(point.measure(change)))
-                if not size <= limit:
-                    return None
-                before, point = point, point.moved(change, point.temperature * math.exp(change.log_temperature))
-                moved = float(np.linalg.norm(point.coordinates - before.coordinates))
-                if max(size, moved) < tolerance:
-                    return point
-                limit = 0.7 * max(size, moved)
-    except (np.linalg.LinAlgError, FloatingPointError, NotFiniteError):
-        pass
+    with _attempting():
+        for _ in range(_CORRECTIONS):
+            change = point.correction
+            if ahead is not None:
+                along = (ahead @ point.measure(change)) / (ahead @ point.measure(point.tangent))
+                change = change.plus(point.tangent.times(-along))
+            size = float(np.linalg.norm(point.measure(change)))
+            if not size <= limit:
+                return None
+            before, point = point, point.moved(change, point.temperature * math.exp(change.log_temperature))
+            size = max(size, float(np.linalg.norm(point.coordinates - before.coordinates)))
+            if size < tolerance:
+                return point
+            limit = 0.7 * size
     return None
+
+
+@contextmanager
+def _attempting() -> Iterator[None]:
+    """End the block quietly at a singular system or an overflow, which a shorter step may avoid."""
+    with suppress(np.linalg.LinAlgError, ArithmeticError), np.errstate(over="raise", invalid="raise", divide="raise"):
+        yield

@@ -28,18 +28,29 @@ class LogitChange(NamedTuple):
 
 
 class LogitPoint:
-    """A guess of Q and the state masses at one temperature. `log_prior` `[T, S, A]` is -inf at forbidden actions."""
+    """A guess of Q and the state masses at one temperature. `log_prior` `[T, S, A]` is -inf at forbidden actions.
+
+    Q is held as `level` `[T, S]` plus `advantages`. Those of the actions in use are of the size of the temperature,
+    and would lose their digits in the sum.
+    """
 
     def __init__(
-        self, conditions: Conditions, log_prior: np.ndarray, q: np.ndarray, masses: np.ndarray, temperature: float
+        self,
+        conditions: Conditions,
+        log_prior: np.ndarray,
+        level: np.ndarray,
+        advantages: np.ndarray,
+        masses: np.ndarray,
+        temperature: float,
     ) -> None:
-        self.conditions, self.log_prior = conditions, log_prior
-        self.q, self.masses, self.temperature = q, masses, temperature
-        best = np.where(conditions.allowed, q, -np.inf).max(-1, keepdims=True)
-        weights = np.exp(log_prior + np.minimum(q - best, 0) / temperature)
+        self.conditions, self.log_prior, self.masses, self.temperature = conditions, log_prior, masses, temperature
+        best = np.where(conditions.allowed, advantages, -np.inf).max(-1)
+        self.level, self.advantages = level + best, (advantages - best[..., None]) * conditions.allowed
+        weights = np.exp(log_prior + self.advantages / temperature)
         totals = weights.sum(-1, keepdims=True)
-        self.policy, self.values = weights / totals, (best + temperature * np.log(totals))[..., 0]
+        self.policy, self.values = weights / totals, self.level + temperature * np.log(totals[..., 0])
         self.flow = masses[..., None] * self.policy
+        self._below_value = temperature * np.log(totals) - self.advantages
 
     @classmethod
     def responding_to(
@@ -47,7 +58,7 @@ class LogitPoint:
     ) -> Self:
         """Return the guess whose Q is the soft one of a frozen flow."""
         q = mdp.soft_q(temperature, conditions.as_tensor(log_prior))
-        return cls(conditions, log_prior, as_array(q), masses, temperature)
+        return cls(conditions, log_prior, np.zeros_like(masses), as_array(q), masses, temperature)
 
     @cached_property
     def point(self) -> Point:
@@ -68,13 +79,15 @@ class LogitPoint:
     @cached_property
     def correction(self) -> LogitChange:
         """Newton's step at this temperature."""
-        q_residual = (self.point.q_values(self.values) - self.q) * self.conditions.allowed
-        return self._solved(q_residual, self.point.arrivals(self.conditions.initial) - self.masses, q_residual, 0)
+        q_residual = (
+            self.point.q_values(self.values) - self.level[..., None] - self.advantages
+        ) * self.conditions.allowed
+        return self._solved(q_residual, self.point.arrivals(self.conditions.initial) - self.masses, 0)
 
     @cached_property
     def tangent(self) -> LogitChange:
         """The change of a solution for each unit of log τ. To the agents, that is as if Q fell by Q − V."""
-        return self._solved(self._below_value, np.zeros_like(self.masses), 0, 1)
+        return self._solved(self._below_value, np.zeros_like(self.masses), 1)
 
     @cached_property
     def coordinates(self) -> np.ndarray:
@@ -93,15 +106,15 @@ class LogitPoint:
         ratio = np.divide(fall, self.masses, out=np.zeros_like(fall), where=self.masses > 0)
         masses = self.masses * np.exp(ratio) + np.maximum(change.masses, 0)
         masses /= masses.sum(-1, keepdims=True)
-        return type(self)(self.conditions, self.log_prior, self.q + change.q, masses, temperature)
+        return type(self)(self.conditions, self.log_prior, self.level, self.advantages + change.q, masses, temperature)
 
-    @cached_property
-    def _below_value(self) -> np.ndarray:
-        return (self.values[..., None] - self.q) * self.conditions.allowed
-
-    def _solved(
-        self, felt: np.ndarray, mass_residual: np.ndarray, q_residual: np.ndarray | float, log_temperature: float
-    ) -> LogitChange:
+    def _solved(self, felt: np.ndarray, mass_residual: np.ndarray, log_temperature: float) -> LogitChange:
         flow_change, value_change = self.system.solve(felt, mass_residual)
-        q_change = self.derivatives.q_change(flow_change, value_change) + q_residual
-        return LogitChange(q_change, flow_change.sum(-1) * self.point.reached(self.conditions.initial), log_temperature)
+        mass_change = flow_change.sum(-1) * self.point.reached(self.conditions.initial)
+        felt = felt + self.derivatives.q_change(flow_change, value_change)
+        # Where agents respond strongly, their response tells the change of Q more exactly than that sum does.
+        strong = self.flow * self.conditions.probe.size > self.temperature
+        shifted = (flow_change - self.policy * mass_change[..., None]) / np.where(strong, self.flow, 1)
+        mean = (self.policy * felt).sum(-1, keepdims=True)
+        felt = np.where(strong, mean + self.temperature * shifted, felt)
+        return LogitChange(felt - log_temperature * self._below_value, mass_change, log_temperature)

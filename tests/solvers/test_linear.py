@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import mfoml_torch as mf
+from mfoml_torch.solvers.linear.conditions import Conditions
+from mfoml_torch.solvers.linear.system import NewtonSystem
+from mfoml_torch.solvers.probing import Probe
+from tests import random_games
+
+
+class RowReward(nn.Module):
+    """Each state's rewards read its own row of the flow, through a matrix that is not symmetric."""
+
+    def forward(self, t, flow):
+        return -(30 * flow + 20 * flow.roll(1, -1)).square()
+
+
+def on_a_grid(reward):
+    grid = mf.games.crowd_motion(3, 2, 25)
+    return mf.Game(reward, grid.transition, grid.initial, 3, 5)
+
+
+GAMES = {
+    "dense": lambda: random_games.make(0, coupled=True),
+    "sparse kernel": lambda: random_games.make(0, coupled=True, sparse=True),
+    "by mass": lambda: mf.games.sis(4),
+    "one step": lambda: random_games.make(0, horizon=1),
+    "local, dense kernel": lambda: mf.games.congestion(3, 22),
+    "local, symmetric": lambda: mf.games.crowd_motion(3, 2, 25),
+    "local, by step": lambda: mf.games.building_evacuation(8, 1, 4, 4),
+    "local, not symmetric": lambda: on_a_grid(RowReward()),
+}
+
+
+def literal_system(game, flow, values, weights):
+    """The Jacobian of (d/w + V - Q, masses - arrivals), by autograd."""
+    T, S, A = game.shape
+
+    def residuals(unknowns):
+        d, v = unknowns[: flow.numel()].view(T, S, A), unknowns[flow.numel() :].view(T, S)
+        q, arrivals = [], [torch.zeros(S)]
+        for t in range(T):
+            q.append(game.reward(torch.tensor(t), d[t]).expand(S, A))
+            if t < T - 1:
+                kernel = game.transition(torch.tensor(t), d[t])
+                if game.successors is not None:
+                    kernel = torch.zeros(S, A, S, dtype=d.dtype).scatter_add(-1, game.successors, kernel)
+                q[t] = q[t] + kernel @ v[t + 1]
+                arrivals.append(torch.einsum("sa,san->n", d[t], kernel))
+        first, second = d / weights + v[..., None] - torch.stack(q), d.sum(-1) - torch.stack(arrivals)
+        return torch.cat([first.flatten(), second.flatten()])
+
+    return torch.func.jacrev(residuals)(torch.cat([flow.flatten(), values.flatten()])).numpy()
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_the_reduced_system_solves_the_literal_one(name):
+    game, random = GAMES[name](), np.random.default_rng(0)
+    flow = mf.induced_flow(game, random_games.policy_for(game)).numpy()
+    values, weights = random.normal(size=game.shape[:2]), flow * random.uniform(0.1, 1, game.shape)
+    a, b = random.normal(size=game.shape), random.normal(size=game.shape[:2])
+    b -= b.mean(-1, keepdims=True)  # the derivatives are taken among distributions
+
+    conditions = Conditions(game)
+    derivatives = conditions.derivatives(conditions.at(flow, flow > 0), values)
+    system = NewtonSystem.build(derivatives, weights, weights / weights.sum(-1, keepdims=True), 1 / weights.sum(-1))
+    assert (conditions.order is not None) == (name.startswith("local") and "dense" not in name)
+
+    matrix = literal_system(game, *map(torch.from_numpy, (flow, values, weights)))
+    expected = np.linalg.solve(matrix, np.concatenate([a.ravel(), b.ravel()]))
+    solved = np.concatenate([x.ravel() for x in system.solve(a, b)])
+    np.testing.assert_allclose(solved, expected, atol=1e-6 * abs(expected).max())
+
+    c, e = random.normal(size=a.shape), random.normal(size=b.shape)
+    adjoint = np.concatenate([x.ravel() for x in system.transposed().solve(c, e)])
+    assert adjoint @ np.concatenate([a.ravel(), b.ravel()]) == pytest.approx(
+        solved @ np.concatenate([c.ravel(), e.ravel()])
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "coupled", "by_mass", "local"),
+    [
+        (mf.games.sis, True, True, False),
+        (lambda: mf.games.sis(2), True, True, False),
+        (mf.games.crowd_motion, False, True, True),
+        (mf.games.equilibrium_price, False, False, False),
+        (mf.games.rock_paper_scissors, False, True, False),
+        (mf.games.treasure_hunting, True, False, False),
+        (lambda: on_a_grid(RowReward()), False, False, True),
+    ],
+)
+def test_probing_finds_the_structure(make, coupled, by_mass, local):
+    probe = Probe(make())
+    assert (probe.coupled, probe.by_mass, probe.local) == (coupled, by_mass, local)
+
+
+def test_probing_finds_a_single_link_between_two_states():
+    class Linked(nn.Module):
+        def forward(self, t, flow):
+            return -flow - (torch.arange(50) == 17)[:, None] * flow[..., 49:, :1]
+
+    assert not Probe(on_a_grid(Linked())).local
