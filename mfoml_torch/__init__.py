@@ -8,6 +8,11 @@ from mfoml_torch.core.flows import best_response, exploitability, induced_flow
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.core.storage import load_policy
+from mfoml_torch.models.experience import Experience
+from mfoml_torch.models.linear_reward import LinearReward
+from mfoml_torch.models.linear_transition import LinearTransition
+from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
+from mfoml_torch.models.saving import load_model
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.simulator import Population
@@ -19,6 +24,7 @@ from mfoml_torch.solvers.base import Solver, State
 from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.fictitious_play import FictitiousPlay
+from mfoml_torch.solvers.full_solve import FullSolve
 from mfoml_torch.solvers.mfomo import MFOMO
 from mfoml_torch.solvers.mirror_descent import MirrorDescent
 from mfoml_torch.solvers.newton import Newton
@@ -42,9 +48,16 @@ __all__ = [
     "MFOMO",
     "AcceleratedMirrorDescent",
     "Environment",
+    "Experience",
     "FictitiousPlay",
+    "FullSolve",
     "Game",
+    "LinearReward",
+    "LinearTransition",
+    "MLPReward",
+    "MLPTransition",
     "MirrorDescent",
+    "MonotoneReward",
     "Newton",
     "NotConverged",
     "OSQPProjection",
@@ -64,6 +77,7 @@ __all__ = [
     "exploitability",
     "games",
     "induced_flow",
+    "load_model",
     "load_policy",
     "plots",
     "policy_from_flow",

@@ -49,6 +49,14 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = True
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the CPU's global generator, which layers draw from, and put its state back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
 class Looped(nn.Module):
     """Gives a function of one int `t` and one `[S, A]` flow the batched contract, by calling it in a loop."""
 

@@ -6,6 +6,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,31 @@ class Experience:
         """Return the attributes by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def __getitem__(self, episodes: slice | Tensor) -> Self:
+        return type(self)(*(tensor[episodes] for tensor in self.tensors().values()))
+
     @classmethod
     def joined(cls, parts: Sequence["Experience"], axis: int = 0) -> Self:
-        """Concatenate along the episodes, or with `axis=1` along the steps."""
-        return cls(*(torch.cat([getattr(part, field.name) for part in parts], axis) for field in fields(cls)))
+        """Concatenate along the episodes, or with `axis=1` along the steps. Fewer records are padded."""
+        width = max(part.pair.shape[-1] for part in parts)
+
+        def padded(tensor: Tensor) -> Tensor:
+            return pad(tensor, (0, width - tensor.shape[-1])) if tensor.ndim == 3 else tensor
+
+        return cls(*(torch.cat([padded(getattr(part, field.name)) for part in parts], axis) for field in fields(cls)))
 
     def by_pair(self, values: Tensor) -> Tensor:
         """Sum `values` `[E, T, M]` over the records of each pair, giving `[E, T, S, A]`."""
         return torch.zeros_like(self.flow).flatten(2).scatter_add_(2, self.pair, values).view_as(self.flow)
+
+
+def matching_entries(successors: Tensor, pair: Tensor, next_state: Tensor, count: Tensor) -> Tensor:
+    """Return bools `[..., K]`: which of `successors` `[S, A, K]` each record `[...]` moved to."""
+    matches = successors.flatten(0, 1)[pair] == next_state.unsqueeze(-1)
+    if (unlisted := (count > 0) & ~matches.any(-1)).any():
+        state, action = divmod(int(pair[unlisted][0]), successors.shape[1])
+        raise ValueError(
+            f"transition.successors: an agent went from state {state} with action {action} to state "
+            f"{int(next_state[unlisted][0])}, which is not among {successors[state, action].tolist()}."
+        )
+    return matches

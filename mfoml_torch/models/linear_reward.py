@@ -1,0 +1,188 @@
+"""A reward that is linear in features of the flow, fitted in closed form to all data so far."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.models import features
+from mfoml_torch.models.estimator import Estimator, as_state_features
+from mfoml_torch.models.experience import Experience
+from mfoml_torch.models.regression import Regression, due
+
+_MAX_FEATURES = 1600
+_MAX_PASSES = 6
+_CHUNK_ENTRIES = 2**22
+
+
+class _Term(NamedTuple):
+    """A `basis` of one kind of `crowd`, with weights of its own for each value of the `axes`, out of "tsa"."""
+
+    basis: str
+    crowd: str
+    axes: str
+
+
+_CROWDS = ("s", "sa", "a")
+# Plain terms come first. They get the first chance to explain the data, and the last are dropped in a large game.
+_TERMS = [
+    *(_Term("one", "", axes) for axes in ("", "a", "t")),
+    *(_Term("features", "", axes) for axes in ("", "a", "t")),
+    _Term("one", "", "s"),
+    *(_Term(basis, crowd, "") for crowd in _CROWDS for basis in ("line", "log", "square")),
+    *(_Term("steps", crowd, "") for crowd in _CROWDS),
+    *(_Term("one", "", axes) for axes in ("ta", "sa", "ts")),
+    *(_Term("means", "", axes) for axes in ("a", "s")),
+    *(_Term(basis, crowd, crowd) for crowd in _CROWDS for basis in ("line", "log")),
+    *(_Term("all", crowd, axes) for axes in ("a", "s") for crowd in ("a", "s")),
+    *(_Term(basis, crowd, "t") for crowd in _CROWDS for basis in ("line", "log")),
+    *(_Term("all", crowd, "sa") for crowd in ("a", "s", "sa")),
+    *(_Term("square", crowd, crowd) for crowd in _CROWDS),
+    *(_Term("steps", crowd, crowd) for crowd in ("a", "s")),
+]
+
+
+class LinearReward(Estimator):
+    """Regresses the reward on the step, state and action, and on features of the flow. It has nothing to tune.
+
+    The candidates are the share of agents with the same state, action or both, with curves of those shares, and the
+    shares of all states, actions or pairs. Each may have one weight, or one for each step, state or action. The
+    marginal likelihood decides which stay, so a plain game gets a plain model. It keeps at most 1,600 candidates,
+    as sums of fixed size, and an offset for each step, state and action.
+
+    Args:
+        state_features: `[S, D]`, such as coordinates, in which rewards may be linear.
+        cautious: Whether a pair that was never seen gets the lowest reward seen, or the regression's guess.
+    """
+
+    state_features: Tensor | None
+    gram: Tensor
+    moments: Tensor
+    squares: Tensor
+    counts: Tensor
+    feature_sums: Tensor
+    reward_sums: Tensor
+    ratios: Tensor
+    offset_ratio: Tensor
+    weights: Tensor
+    offsets: Tensor
+    chosen_at: Tensor
+    lowest: Tensor
+    unseen: Tensor
+
+    def __init__(self, state_features: TensorLike | None = None, cautious: bool = True) -> None:
+        super().__init__()
+        self.register_buffer("state_features", as_state_features(state_features))
+        self.cautious = checks.flag("cautious", cautious)
+
+    def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
+        sizes, flow = {"t": horizon, "s": n_states, "a": n_actions}, like.new_zeros(n_states, n_actions)
+        self.terms: dict[_Term, tuple[int, ...]] = {}  # the shape [T|1, S|1, A|1, k] of each term's weights
+        for term in _TERMS:
+            if self.state_features is None and term.basis in ("features", "means"):
+                continue
+            shape = (*(sizes[axis] if axis in term.axes else 1 for axis in "tsa"), self._basis(term, flow).shape[-1])
+            if sum(map(math.prod, [shape, *self.terms.values()])) <= _MAX_FEATURES:
+                self.terms[term] = shape
+        self.sizes = [math.prod(shape) for shape in self.terms.values()]
+        total, cells = sum(self.sizes), (horizon, n_states * n_actions)
+        per_cell = sum(shape[-1] for shape in self.terms.values())
+        checks.check_size("LinearReward", (*cells, per_cell), "MLPReward is smaller.")
+        shapes = {"gram": (total, total), "moments": (total,), "weights": (total,), "ratios": (len(self.sizes),)}
+        shapes |= {"counts": cells, "reward_sums": cells, "offsets": cells, "feature_sums": (*cells, per_cell)}
+        for name, shape in (shapes | dict.fromkeys(("squares", "offset_ratio", "chosen_at", "lowest"), ())).items():
+            self.register_buffer(name, like.new_zeros(shape, dtype=torch.float64))
+        self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        rewards = self.offsets[t].view(flow.shape)
+        parts = zip(self.terms.items(), self.weights.split(self.sizes), self.ratios.tolist(), strict=True)
+        for (term, shape), weights, ratio in parts:
+            if ratio:
+                table = weights.view(shape)[t if "t" in term.axes else 0]
+                rewards = rewards + torch.einsum("...k,...k->...", table, self._basis(term, flow))
+        return torch.where(self.unseen, self.lowest, rewards)
+
+    def update(self, experience: Experience) -> None:
+        """Add episodes to the sums, and fit again."""
+        self.double()
+        per_episode = self.feature_sums[0].numel()
+        size = max(1, _CHUNK_ENTRIES // per_episode)
+        for first in range(0, len(experience), size):
+            self._add(experience[first : first + size])
+        choose = due(self.counts.sum(), self.chosen_at)
+        for _ in range(_MAX_PASSES):
+            before = torch.cat([self.ratios, self.offset_ratio[None]]) > 0
+            self._fit(choose)
+            if not choose or torch.equal(before, torch.cat([self.ratios, self.offset_ratio[None]]) > 0):
+                break
+        self.lowest = (self.reward_sums / self.counts)[self.counts > 0].min()
+        self.unseen = (self.counts.sum(0) == 0).view_as(self.unseen) & self.cautious
+
+    def _basis(self, term: _Term, flow: Tensor) -> Tensor:
+        """Return a term's features `[..., S|1, A|1, k]`."""
+        if term.basis == "one":
+            return flow.new_ones(1, 1, 1)
+        if term.basis == "all":
+            return features.crowd(term.crowd, flow).flatten(-2)[..., None, None, :]
+        if term.basis in ("features", "means") and self.state_features is not None:
+            own = features.standardised(self.state_features.to(flow))
+            return own.unsqueeze(1) if term.basis == "features" else (flow.sum(-1) @ own)[..., None, None, :]
+        return features.curve(term.basis, features.crowd(term.crowd, flow))
+
+    def _columns(self, t: int) -> Tensor:
+        """Return `[S·A, k]`, the weights that each pair's features meet at a step."""
+        numbers = torch.arange(len(self.weights), device=self.weights.device).split(self.sizes)
+        tables = [part.view(shape)[t % shape[0]] for part, shape in zip(numbers, self.terms.values(), strict=True)]
+        return torch.cat([table.expand(*self.unseen.shape, -1) for table in tables], -1).flatten(0, 1)
+
+    def _add(self, experience: Experience) -> None:
+        flow = experience.flow.double()
+        counts, sums = (experience.by_pair(x).flatten(2).double() for x in (experience.count, experience.reward_sum))
+        for t in range(flow.shape[1]):
+            seen = counts[:, t].any(0)
+            bases = [self._basis(term, flow[:, t]).expand(*flow[:, t].shape, -1) for term in self.terms]
+            rows, columns = torch.cat(bases, -1).flatten(1, 2)[:, seen].transpose(0, 1), self._columns(t)[seen]
+            weighted = rows * counts[:, t, seen].T.unsqueeze(-1)  # [pairs, E, k]
+            _add_products(self.gram, columns, weighted, rows)
+            self.moments.index_add_(0, columns.flatten(), (sums[:, t, seen].T.unsqueeze(1) @ rows).flatten())
+            self.feature_sums[t, seen] += weighted.sum(1)
+        self.counts += counts.sum(0)
+        self.reward_sums += sums.sum(0)
+        self.squares += experience.reward_squares.double().sum()
+
+    def _fit(self, choose: bool) -> None:
+        """Fit the terms with the offsets integrated out, and then the offsets. With `choose`, improve the ratios."""
+        columns = torch.stack([self._columns(t) for t in range(len(self.counts))])
+        # An offset takes this part of its cell's summed residual. Some must be left for the other terms.
+        taken = self.offset_ratio / (1 + self.offset_ratio * self.counts)
+        gram, moments = self.gram.clone(), self.moments.clone()
+        if self.offset_ratio > 0:
+            seen = self.counts > 0
+            removed = -taken[seen].unsqueeze(-1) * self.feature_sums[seen]
+            _add_products(gram, columns[seen], removed.unsqueeze(1), self.feature_sums[seen].unsqueeze(1))
+            moments.index_add_(0, columns[seen].flatten(), (removed * self.reward_sums[seen].unsqueeze(-1)).flatten())
+        squares = self.squares - (taken * self.reward_sums.square()).sum()
+        totals = (x[None] for x in (squares, self.counts.sum(), torch.ones_like(squares), 1e-9 * self.squares))
+        problem = Regression(gram[None], moments[None, :, None], *totals, self.sizes)  # type: ignore[call-arg]
+        if choose:
+            self.ratios, self.chosen_at = problem.improved(self.ratios[None])[0], self.counts.sum()
+        weights, error = problem.solved(self.ratios[None])
+        self.weights = weights.flatten()
+        residuals = self.reward_sums - (self.feature_sums * self.weights[columns]).sum(-1)
+        self.offsets = taken * residuals
+        error = error + (self.offsets * residuals).sum()
+        ratio = problem.best_ratio(self.counts.view(1, -1), residuals.square().view(1, -1), error, self.counts.max())
+        # Uncapped, the offsets would leave nothing but rounding to the other terms.
+        self.offset_ratio = ratio[0].clamp(max=1e5 / self.counts.max())
+
+
+def _add_products(gram: Tensor, columns: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add each `left`ᵀ `right`, from `[n, E, k]`, to the rows and columns `[n, k]` of `gram` that it belongs to."""
+    size = max(1, _CHUNK_ENTRIES // columns.shape[-1] ** 2)
+    for index, one, two in zip(columns.split(size), left.split(size), right.split(size), strict=True):
+        places = index.unsqueeze(-1) * len(gram) + index.unsqueeze(-2)
+        gram.view(-1).scatter_add_(0, places.flatten(), (one.mT @ two).flatten())

@@ -1,0 +1,141 @@
+"""Next-state probabilities that are linear in the flow, fitted in closed form to all data so far."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.models import features
+from mfoml_torch.models.estimator import Estimator, as_state_features, optional_tensor
+from mfoml_torch.models.experience import Experience, matching_entries
+from mfoml_torch.models.regression import Regression, due
+
+# A group of features joins only while the sums stay below this many numbers.
+_MAX_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**22
+_MAX_PASSES = 4
+
+
+class LinearTransition(Estimator):
+    """Regresses each pair's next state on the flow and the step. It has nothing to tune.
+
+    The candidates are the share of agents with the same state, action or both, the mean state features, the shares
+    of all states, actions or pairs, and the step. The marginal likelihood decides which stay, and a large game has
+    only the first few. Probabilities are cut off at 0 and rescaled.
+
+    A pair that was never seen moves as its action does elsewhere, in the flat index, if actions were seen to work
+    that way, as on a line or a grid. Otherwise it stays where it is.
+
+    Args:
+        state_features: `[S, D]`, such as coordinates, whose population means may steer the moves.
+        successors: `[S, A, K]`, the possible next states, if known. The module is then sparse.
+    """
+
+    state_features: Tensor | None
+    successors: Tensor | None
+    gram: Tensor
+    moments: Tensor
+    ratios: Tensor
+    chosen_at: Tensor
+    weights: Tensor
+
+    def __init__(self, state_features: TensorLike | None = None, successors: TensorLike | None = None) -> None:
+        super().__init__()
+        self.register_buffer("state_features", as_state_features(state_features))
+        self.register_buffer("successors", optional_tensor("successors", successors))
+
+    def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
+        n_pairs, width = n_states * n_actions, n_states if self.successors is None else self.successors.shape[-1]
+        checks.check_size("LinearTransition", (4, n_pairs, width), "Give it the successors of each pair.")
+        sizes = {"one": 1, "own s": 1, "own a": 1, "own sa": 1}
+        sizes |= {} if self.state_features is None else {"means": self.state_features.shape[1]}
+        sizes |= {"all s": n_states, "all a": n_actions, "step": max(horizon - 1, 1), "all sa": n_pairs}
+        self.groups: dict[str, int] = {}
+        for name, size in sizes.items():
+            total = sum(self.groups.values()) + size
+            if name == "one" or n_pairs * total * (total + width) <= _MAX_ENTRIES:
+                self.groups[name] = size
+        total = sum(self.groups.values())
+        for name, shape in (("gram", total), ("moments", width), ("weights", width)):
+            self.register_buffer(name, like.new_zeros(n_pairs, total, shape, dtype=torch.float64))
+        self.register_buffer("ratios", like.new_zeros(n_pairs, len(self.groups), dtype=torch.float64))
+        self.register_buffer("chosen_at", like.new_zeros((), dtype=torch.float64))
+        self.n_actions = n_actions
+        self.weights[:, 0] = self._guess()
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        constant, *tables = self.weights.split(list(self.groups.values()), 1)
+        kernel = constant[:, 0]
+        for name, table, used in zip(list(self.groups)[1:], tables, self.ratios.any(0)[1:].tolist(), strict=True):
+            if used:
+                kernel = kernel + torch.einsum("...pf,pfn->...pn", self._features(name, t, flow), table)
+        # A trace of the constant keeps a row from vanishing far from the data.
+        kernel = torch.maximum(kernel, 1e-9 * constant[:, 0].abs())
+        return (kernel / kernel.sum(-1, keepdim=True)).unflatten(-2, flow.shape[-2:])
+
+    def update(self, experience: Experience) -> None:
+        """Add episodes to the sums, and fit again."""
+        self.double()
+        size = max(1, _CHUNK_ENTRIES // (experience.flow[0].numel() * max(self.moments.shape[1:])))
+        for first in range(0, len(experience), size):
+            self._add(experience[first : first + size])
+        counts = self.moments[:, 0]
+        samples, found = counts.sum(-1), counts > 0
+        # Dividing by the root of its frequency gives each next state the same noise.
+        scale = torch.where(found, counts / samples.unsqueeze(-1), 1).sqrt().unsqueeze(1)
+        outputs, sizes = (found.sum(-1) - 1).clamp(min=0).to(samples), list(self.groups.values())
+        squares = samples * found.sum(-1)
+        # The least error keeps a handful of moves from being fitted exactly.
+        problem = Regression(self.gram, self.moments / scale, squares, samples, outputs, 2 * outputs, sizes)
+        for _ in range(_MAX_PASSES if due(samples.sum(), self.chosen_at) else 0):
+            before, self.ratios, self.chosen_at = self.ratios.any(0), problem.improved(self.ratios), samples.sum()
+            self.ratios[outputs == 0, 1:] = 0
+            if torch.equal(before, self.ratios.any(0)):
+                break
+        self.weights = problem.solved(self.ratios)[0] * scale
+        self.weights[samples == 0, 0] = self._guess()[samples == 0]
+
+    def _features(self, name: str, t: Tensor, flow: Tensor) -> Tensor:
+        """Return a group's features `[..., S·A or 1, k]`."""
+        kind, _, crowd = name.partition(" ")
+        if kind == "own":
+            return features.crowd(crowd, flow).expand_as(flow).flatten(-2).unsqueeze(-1)
+        if kind == "all":
+            return features.crowd(crowd, flow).flatten(-2).unsqueeze(-2)
+        if kind == "means" and self.state_features is not None:
+            return (flow.sum(-1) @ features.standardised(self.state_features.to(flow))).unsqueeze(-2)
+        return one_hot(t if kind == "step" else torch.zeros_like(t), self.groups[name]).to(flow).unsqueeze(-2)
+
+    def _add(self, experience: Experience) -> None:
+        flow, pair, entry, count = (
+            x[:, :-1].flatten(0, 1) for x in (experience.flow, experience.pair, experience.next_state, experience.count)
+        )
+        if not len(flow):
+            return
+        if self.successors is not None:
+            entry = matching_entries(self.successors, pair, entry, count).byte().argmax(-1)
+        n_pairs, _, width = self.moments.shape
+        moves = self.moments.new_zeros(len(flow), n_pairs * width).scatter_add_(1, pair * width + entry, count.double())
+        moves = moves.view(-1, n_pairs, width).transpose(0, 1)
+        t = torch.arange(experience.flow.shape[1] - 1, device=flow.device).repeat(len(experience))
+        groups = [self._features(name, t, flow.double()).expand(-1, n_pairs, -1) for name in self.groups]
+        rows = torch.cat(groups, -1).transpose(0, 1)  # [S·A, steps, features]
+        self.gram += (rows * moves.sum(-1, keepdim=True)).mT @ rows
+        self.moments += rows.mT @ moves
+
+    def _guess(self) -> Tensor:
+        """Return the rows `[S·A, S or K]` for pairs that were never seen."""
+        counts = self.moments[:, 0].unflatten(0, (-1, self.n_actions))
+        n_states = len(counts)
+        states = torch.arange(n_states, device=counts.device)
+        targets = states.expand_as(counts) if self.successors is None else self.successors
+        jumps = (targets - states.view(-1, 1, 1) + n_states).transpose(0, 1).flatten(1)  # [A, S·K]
+        seen = (counts / counts.sum(-1, keepdim=True).clamp(min=1)).transpose(0, 1).flatten(1)
+        pooled = seen.new_zeros(self.n_actions, 2 * n_states).scatter_add_(1, jumps, seen)
+        # The chance that an action makes the same jump from two states, against that from one state twice.
+        others = (pooled.sum(-1, keepdim=True) - 1).clamp(min=1)
+        alike = ((pooled.gather(1, jumps) - seen) / others * seen).sum() > 0.7 * seen.square().sum()
+        rows = alike * pooled.gather(1, jumps) + 1e-12 * (jumps == n_states)
+        rows = rows.unflatten(1, (n_states, -1)).transpose(0, 1).flatten(0, 1)
+        return checks.normalised(torch.where(rows.any(-1, keepdim=True), rows, 1))

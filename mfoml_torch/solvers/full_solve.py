@@ -1,0 +1,50 @@
+"""A whole solve as one step, for a learner whose game changes between steps."""
+
+from dataclasses import dataclass
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.evaluation import held_still, remembered
+from mfoml_torch.core.game import Game
+from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.base import Solver, State, starting_point
+from mfoml_torch.solvers.driver import solve
+from mfoml_torch.solvers.linear.conditions import Conditions
+
+# Above this, a dense factorisation in every iteration would outweigh the rest of a run.
+_CHEAP_FLOPS = 5e8
+# A share of a typical difference in return. An estimated game is rarely known better.
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class FullSolve(Solver[State]):
+    """Each step solves the game anew, from the last policy, and keeps the best policy met.
+
+    It uses the default solver, or `AcceleratedMirrorDescent` where that one's steps are dear.
+
+    Args:
+        max_steps: The most steps of each solve.
+    """
+
+    max_steps: int = 200
+
+    def __post_init__(self) -> None:
+        checks.whole_number("max_steps", self.max_steps)
+
+    def init(self, game: Game, policy: TensorLike | None = None) -> State:
+        return State(*starting_point(game, policy))
+
+    def step(self, game: Game, state: State) -> State:
+        conditions = remembered(held_still(game), Conditions)
+        cheap = conditions.flops <= _CHEAP_FLOPS or (conditions.order is not None and conditions.affordable)
+        solution = solve(
+            game,
+            None if cheap else AcceleratedMirrorDescent(),
+            tol=_TOLERANCE * game.horizon * (conditions.probe.spread or conditions.probe.size),
+            max_steps=self.max_steps,
+            initial_policy=state.policy,
+            strict=False,
+            progress=False,
+        )
+        return State(solution.policy, solution.flow)
