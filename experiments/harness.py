@@ -34,7 +34,7 @@ def options(description: str | None, name: str, **defaults: Any) -> argparse.Nam
     return parsed
 
 
-def learn(learner: "mf.MFOML", game: mf.Game, iterations: int) -> "mf.RegretMonitor":
+def learn(learner: "mf.MFOML", game: mf.Game, iterations: int, *callbacks: Any) -> "mf.RegretMonitor":
     """Fit without logs, checkpoints or messages, and return the monitor."""
     import lightning
 
@@ -43,7 +43,7 @@ def learn(learner: "mf.MFOML", game: mf.Game, iterations: int) -> "mf.RegretMoni
     monitor = mf.RegretMonitor(game)
     lightning.Trainer(
         max_epochs=iterations,
-        callbacks=[monitor],
+        callbacks=[monitor, *callbacks],
         accelerator="cpu",
         logger=False,
         enable_checkpointing=False,

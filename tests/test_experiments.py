@@ -16,6 +16,8 @@ FOLDER = Path(__file__).parents[1] / "experiments"
         ("sis_regret", "--agents 3 --seeds 2 --iterations 2 --workers 1", {"sis_regret.png", "sis_regret.md"}),
         ("regret_rate", "--agents 2 3 --seeds 2 --iterations 4 --workers 1", {"regret_rate.png", "by_agents.md"}),
         ("solver_comparison", "--games random_linear() --trials 2 --steps 2", {"solver_comparison.png", "solvers.md"}),
+        ("learner_comparison", "--games congestion() --seeds 2 --iterations 1 --workers 1", {"learner_comparison.png"}),
+        ("learner_reliability", "--games 1 --seeds 1 --iterations 1 --workers 1", {"random_games.md"}),
         ("solver_reliability", "--games 2 --workers 1", {"reliability.md"}),
     ],
 )

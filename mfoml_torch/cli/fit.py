@@ -99,18 +99,24 @@ class _Fit(LightningCLI):
     def learn(self) -> None:
         """Fit, and leave the results in a new folder."""
         settings, trainer, learner = self.config.clone(), self.trainer, self.learner
-        folder = self.recorder.folder = results.new_folder(trainer.default_root_dir, "fit")
+        # Of several processes, only the first writes.
+        root = Path(trainer.default_root_dir)
+        folder = self.recorder.folder = results.new_folder(root, "fit") if trainer.is_global_zero else root / "unused"
         if settings.trainer.logger in (None, True):
             trainer.loggers = [TensorBoardLogger(folder.parent, name="", version=folder.name)]
         checkpoint, settings.ckpt_path = settings.ckpt_path, None
-        (folder / "config.yaml").write_text(self.parser.dump(settings), encoding="utf-8")
+        if trainer.is_global_zero:
+            (folder / "config.yaml").write_text(self.parser.dump(settings), encoding="utf-8")
         try:
             trainer.fit(learner, ckpt_path=checkpoint)
         except BaseException:
             if (folder / "last.ckpt").exists():
                 print(f"To resume: mfoml fit --ckpt_path {folder / 'last.ckpt'}", file=sys.stderr)
             raise
-        history = self.recorder.history
+        if not trainer.is_global_zero:
+            return
+        # From the file, since a strategy that spawns its processes hands no callback back.
+        history = storage.read(folder / "last.ckpt")["callbacks"][self.recorder.state_key]["history"]
         results.save_policy(folder, learner.model, learner.policy, learner.flow)
         shown = [name for name in ("exploitability", "regret", "mean_return") if name in history]
         if shown:
@@ -128,6 +134,7 @@ class _Recorder(Checkpoint):
 
     def __init__(self) -> None:
         self.history: dict[str, list[float]] = {}
+        self.saved = False
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         row = {"iteration": learner.iteration, "episodes": learner.episodes_played}
@@ -138,12 +145,14 @@ class _Recorder(Checkpoint):
         self._save(trainer)
 
     def on_fit_end(self, trainer: Trainer, learner: LightningModule) -> None:
-        if not (self.folder / "last.ckpt").exists():
+        if not self.saved:
             self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
-        results.save_table(self.folder / "metrics.csv", list(self.history), zip(*self.history.values(), strict=True))
+        self.saved, rows = True, zip(*self.history.values(), strict=True)
+        if trainer.is_global_zero:
+            results.save_table(self.folder / "metrics.csv", list(self.history), rows)
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history}

@@ -1,5 +1,6 @@
 """A run's folder, and what is printed at its end."""
 
+import codecs
 import csv
 import itertools
 import sys
@@ -45,8 +46,8 @@ def save_policy(folder: Path, game: Game, policy: Tensor, flow: Tensor) -> None:
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(itertools.chain([header], rows))
+    with storage.replacing(path) as file:
+        csv.writer(codecs.getwriter("utf-8")(file)).writerows(itertools.chain([header], rows))
 
 
 def report(folder: Path, game: Game, policy: Tensor, figures: Mapping[str, object]) -> None:

@@ -2,8 +2,10 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
@@ -34,19 +36,31 @@ def check_version(version: Any, source: str) -> None:
         )
 
 
-def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Save beside `path` and then rename, so that a kill or a full disk leaves an earlier file as it was."""
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write beside `path` and then rename, so that a kill or a full disk leaves an earlier file as it was."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            torch.save(contents, file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Save tensors, whole or not at all."""
+    with replacing(path) as file:
+        try:
+            torch.save(contents, file)
+        except RuntimeError as error:  # torch hides a full disk behind an error of its own
+            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

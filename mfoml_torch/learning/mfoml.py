@@ -116,8 +116,8 @@ class MFOML(lightning.LightningModule):
         It fits `LinearReward` and `LinearTransition` to every agent's steps in all iterations, and solves the fitted
         game in each, by `FullSolve`. `overrides` are arguments of `MFOML`, such as `reward=MLPReward()`.
         """
-        choices = {"solver": FullSolve(), "reward": LinearReward(), "transition": LinearTransition(), "observe": "all"}
-        return cls(env, episodes=episodes, seed=seed, **(choices | overrides))
+        choices: dict[str, Any] = {"reward": LinearReward(), "transition": LinearTransition(), "observe": "all"}
+        return cls(env, episodes=episodes, seed=seed, **{"solver": FullSolve(), **choices, **overrides})
 
     @property
     def env(self) -> Environment:

@@ -166,8 +166,10 @@ class LinearReward(Estimator):
             _add_products(gram, columns[seen], removed.unsqueeze(1), self.feature_sums[seen].unsqueeze(1))
             moments.index_add_(0, columns[seen].flatten(), (removed * self.reward_sums[seen].unsqueeze(-1)).flatten())
         squares = self.squares - (taken * self.reward_sums.square()).sum()
-        totals = (x[None] for x in (squares, self.counts.sum(), torch.ones_like(squares), 1e-9 * self.squares))
-        problem = Regression(gram[None], moments[None, :, None], *totals, self.sizes)  # type: ignore[call-arg]
+        squares, samples, exact = (x[None] for x in (squares, self.counts.sum(), 1e-9 * self.squares))
+        problem = Regression(
+            gram[None], moments[None, :, None], squares, samples, samples.new_ones(1), exact, self.sizes
+        )
         if choose:
             self.ratios, self.chosen_at = problem.improved(self.ratios[None])[0], self.counts.sum()
         weights, error = problem.solved(self.ratios[None])

@@ -131,7 +131,8 @@ class LinearTransition(Estimator):
         states = torch.arange(n_states, device=counts.device)
         targets = states.expand_as(counts) if self.successors is None else self.successors
         jumps = (targets - states.view(-1, 1, 1) + n_states).transpose(0, 1).flatten(1)  # [A, S·K]
-        seen = (counts / counts.sum(-1, keepdim=True).clamp(min=1)).transpose(0, 1).flatten(1)
+        trust = 1 / (counts.sum(-1, keepdim=True) + 10)  # each state counts alike, unless it was seldom seen
+        seen = (counts * trust).transpose(0, 1).flatten(1)
         pooled = seen.new_zeros(self.n_actions, 2 * n_states).scatter_add_(1, jumps, seen)
         # The chance that an action makes the same jump from two states, against that from one state twice.
         others = (pooled.sum(-1, keepdim=True) - 1).clamp(min=1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.evaluation import held_still, remembered
+from mfoml_torch.core.evaluation import evaluate, held_still, remembered
 from mfoml_torch.core.game import Game
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Solver, State, starting_point
@@ -13,15 +13,16 @@ from mfoml_torch.solvers.linear.conditions import Conditions
 
 # Above this, a dense factorisation in every iteration would outweigh the rest of a run.
 _CHEAP_FLOPS = 5e8
-# A share of a typical difference in return. An estimated game is rarely known better.
-_TOLERANCE = 1e-6
+# The tolerance is a share of the last policy's exploitability, or of a typical difference in return if that is more.
+_OF_LAST, _OF_RETURN = 0.02, 1e-7
 
 
 @dataclass(frozen=True)
 class FullSolve(Solver[State]):
     """Each step solves the game anew, from the last policy, and keeps the best policy met.
 
-    It uses the default solver, or `AcceleratedMirrorDescent` where that one's steps are dear.
+    It stops at a fiftieth of that policy's exploitability: a game that has just moved so far is known no better. It
+    uses the default solver, or `AcceleratedMirrorDescent` where that one's steps are dear.
 
     Args:
         max_steps: The most steps of each solve.
@@ -36,12 +37,13 @@ class FullSolve(Solver[State]):
         return State(*starting_point(game, policy))
 
     def step(self, game: Game, state: State) -> State:
-        conditions = remembered(held_still(game), Conditions)
+        game = held_still(game)
+        conditions, last = remembered(game, Conditions), evaluate(game, state.policy).exploitability
         cheap = conditions.flops <= _CHEAP_FLOPS or (conditions.order is not None and conditions.affordable)
         solution = solve(
             game,
             None if cheap else AcceleratedMirrorDescent(),
-            tol=_TOLERANCE * game.horizon * (conditions.probe.spread or conditions.probe.size),
+            tol=max(_OF_LAST * last, _OF_RETURN * game.horizon * (conditions.probe.spread or conditions.probe.size)),
             max_steps=self.max_steps,
             initial_policy=state.policy,
             strict=False,

@@ -1,0 +1,16 @@
+# The library's best learner, as MFOML.model_based builds it:  mfoml fit --config configs/model_based.yaml
+format_version: 1
+game: congestion
+
+population:
+  n_agents: 200
+  reward_noise: 0.5
+
+model:
+  observe: all # learn from every agent's steps
+  reward: mfoml_torch.LinearReward
+  transition: mfoml_torch.LinearTransition
+  solver: FullSolve # solve the fitted game in each iteration
+
+trainer:
+  max_epochs: 50

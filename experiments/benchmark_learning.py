@@ -1,0 +1,54 @@
+"""Time and memory of learning: a crowd of 1,000 on a 10 x 10 grid, and a long run whose store of episodes is full."""
+
+import resource
+import time
+
+import harness
+from lightning.pytorch.callbacks import LambdaCallback
+
+import mfoml_torch as mf
+
+
+def peak() -> float:
+    """Return this process's peak memory in MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def crowd(kind: str, iterations: int) -> list[str]:
+    """Return a table row for one learner. A number stands for the tabular one with every agent's data."""
+    game = mf.games.crowd_motion(length=10, width=10)
+    env, began = mf.Population(game, 1000, reward_noise=0.5), time.perf_counter()
+    if kind in ("linear", "neural"):
+        networks = {"reward": mf.MLPReward(), "transition": mf.MLPTransition()} if kind == "neural" else {}
+        learner = mf.MFOML.model_based(env, **networks)
+    else:
+        observe, step_size = kind.split()
+        learner, kind = (
+            mf.MFOML(env, mf.FBS(float(step_size)), observe=observe),
+            f"tabular, {observe}, step {step_size}",
+        )
+    monitor = harness.learn(learner, game, iterations)
+    figures = f"{monitor.regret:.0f}", f"{monitor.exploitabilities[-1]:.2g}", f"{time.perf_counter() - began:.0f}"
+    return [kind, *figures, f"{peak():.0f}"]
+
+
+def long_run(iterations: int) -> list[list[object]]:
+    """Return the peak memory at four points of a run whose store fills in 50 iterations."""
+    game, peaks = mf.games.congestion(), []
+    env = mf.Population(game, 200, reward_noise=0.5)
+    learner = mf.MFOML.model_based(env, reward=mf.MLPReward(), fit_steps=5)
+    harness.learn(learner, game, iterations, LambdaCallback(on_train_epoch_end=lambda *_: peaks.append(peak())))
+    return [[k, f"{peaks[k - 1]:.0f}"] for k in (iterations // 10, iterations // 4, iterations // 2, iterations)]
+
+
+def main() -> None:
+    """Run each case in a fresh process, one after another."""
+    options = harness.options(__doc__, "benchmark_learning", iterations=50, long=1000)
+    kinds = ["explorer 0.0003", "all 0.0003", "all 0.001", "all 0.003", "linear", "neural"]
+    rows = [harness.alone(crowd, kind, options.iterations) for kind in kinds]
+    harness.table(options.out / "crowd.md", ["learner", "regret", "last exploitability", "seconds", "peak MiB"], rows)
+    harness.table(options.out / "long_run.md", ["iterations", "peak MiB"], harness.alone(long_run, options.long))
+
+
+if __name__ == "__main__":
+    main()
