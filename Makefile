@@ -21,11 +21,13 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv-peers/ready
+benchmark: .venv-peers/ready .venv/ready
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_solve.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_scale.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_learning.py
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_gradients.py
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -8,6 +8,9 @@ from mfoml_torch.core.flows import best_response, exploitability, induced_flow
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.core.storage import load_policy
+from mfoml_torch.layers.equilibrium import EquilibriumLayer
+from mfoml_torch.layers.recursions import NoGradient
+from mfoml_torch.layers.welfare import price_of_anarchy, social_optimum, social_welfare
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
@@ -48,6 +51,7 @@ __all__ = [
     "MFOMO",
     "AcceleratedMirrorDescent",
     "Environment",
+    "EquilibriumLayer",
     "Experience",
     "FictitiousPlay",
     "FullSolve",
@@ -59,6 +63,7 @@ __all__ = [
     "MirrorDescent",
     "MonotoneReward",
     "Newton",
+    "NoGradient",
     "NotConverged",
     "OSQPProjection",
     "PathFollowing",
@@ -81,6 +86,9 @@ __all__ = [
     "load_policy",
     "plots",
     "policy_from_flow",
+    "price_of_anarchy",
+    "social_optimum",
+    "social_welfare",
     "solve",
     "tune",
 ]

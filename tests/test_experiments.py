@@ -18,6 +18,8 @@ FOLDER = Path(__file__).parents[1] / "experiments"
         ("solver_comparison", "--games random_linear() --trials 2 --steps 2", {"solver_comparison.png", "solvers.md"}),
         ("learner_comparison", "--games congestion() --seeds 2 --iterations 1 --workers 1", {"learner_comparison.png"}),
         ("learner_reliability", "--games 1 --seeds 1 --iterations 1 --workers 1", {"random_games.md"}),
+        ("inverse", "--agents 10 --episodes 1 --steps 2", {"inverse.png", "inverse.md"}),
+        ("tolls", "--steps 2", {"tolls.png", "tolls.md"}),
         ("solver_reliability", "--games 2 --workers 1", {"reliability.md"}),
     ],
 )

@@ -33,6 +33,8 @@ class Evaluation:
 
 def held_still(game: Game) -> Game:
     """Return a view of `game` that remembers results. The caller promises that the game will not change."""
+    if game.memory is not None:
+        return game
     view = starting_from(game, game.initial)
     view.memory = {}
     return view

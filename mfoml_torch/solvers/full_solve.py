@@ -43,7 +43,7 @@ class FullSolve(Solver[State]):
         solution = solve(
             game,
             None if cheap else AcceleratedMirrorDescent(),
-            tol=max(_OF_LAST * last, _OF_RETURN * game.horizon * (conditions.probe.spread or conditions.probe.size)),
+            tol=max(_OF_LAST * last, _OF_RETURN * game.horizon * conditions.probe.scale),
             max_steps=self.max_steps,
             initial_policy=state.policy,
             strict=False,

@@ -174,7 +174,7 @@ def _centred(game: Game, conditions: Conditions, policy: Tensor) -> _Iterate:
         policy = checks.normalised(policy.double())
     here, uniform = evaluate(probe.game, policy), uniform_policy(probe.game)
     if not torch.equal(policy, uniform):
-        mixing = min(max(here.exploitability / (horizon * (probe.spread or probe.size)), 1e-12), 0.5)
+        mixing = min(max(here.exploitability / (horizon * probe.scale), 1e-12), 0.5)
         here = evaluate(probe.game, torch.lerp(policy, uniform, mixing))
     flow, q = as_array(here.flow), as_array(here.mdp.optimal_q)
     live, best = flow > _NO_MASS, q.max(-1)

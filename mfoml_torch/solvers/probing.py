@@ -51,6 +51,11 @@ class Probe:
         """A typical magnitude of a reward. It is above 0."""
         return _typical(self.rewards[self.live]) + self.spread or 1.0
 
+    @property
+    def scale(self) -> float:
+        """The spread, or the size if all rewards are alike. It is above 0."""
+        return self.spread or self.size
+
     @cached_property
     def noise(self) -> float:
         """The modules' relative rounding error: that of float64, or more if they round or work in float32.

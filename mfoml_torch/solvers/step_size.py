@@ -22,7 +22,7 @@ class StepRule:
     def next(self, game: Game, step_size: float | None, move: Tensor, last_move: Tensor | None) -> float:
         """Return the step size after `move`, or a cautious first one for None."""
         probe = remembered(game, Probe)
-        unit = 1 / ((probe.spread or probe.size) * game.horizon**0.5)
+        unit = 1 / (probe.scale * game.horizon**0.5)
         if step_size is None or last_move is None:
             return 0.3 * unit if step_size is None else step_size
         lengths = (move.norm() * last_move.norm()).item()

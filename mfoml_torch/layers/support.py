@@ -1,0 +1,78 @@
+"""Which actions an equilibrium uses. Its gradient at temperature 0 is that of keeping exactly these equally good."""
+
+import numpy as np
+
+from mfoml_torch.core.checks import NotFiniteError
+from mfoml_torch.solvers.linear.conditions import Conditions, Derivatives
+from mfoml_torch.solvers.linear.system import NewtonSystem
+
+# A state with less mass than this tells nothing by its policy.
+EMPTY = 1e-10
+_ROUNDS, _CORRECTIONS = 4, 4
+
+
+def actions_in_use(
+    conditions: Conditions, flow: np.ndarray, values: np.ndarray, q: np.ndarray, exploitability: float
+) -> list[np.ndarray]:
+    """Return bools `[T, S, A]`: the actions in use and, if some others are just as good, a second set with those too.
+
+    `flow` and `q` `[T, S, A]` and `values` `[T, S]` are those of a solver's answer.
+    """
+    masses, scale = flow.sum(-1, keepdims=True), conditions.probe.scale
+    slacks = (values[..., None] - q) / scale
+    # A solver leaves probability times slack at about its exploitability, so both can be as large as the root of that.
+    doubt = 10 * max(exploitability / scale, 1e-16) ** 0.5
+    policy = np.where(masses > EMPTY, flow / np.maximum(masses, EMPTY), slacks < doubt)
+    used = (policy > doubt) & (policy > slacks) & (slacks < 100 * doubt)
+    used |= (slacks == 0) & ~used.any(-1, keepdims=True)
+    tied = (slacks < doubt) & ~used
+    if (tied & (policy + slacks > 0)).any():
+        used, tied = _settled(conditions, flow, values, used, tied) or (used, tied)
+    return [used, used | tied] if tied.any() else [used]
+
+
+def newton_system(
+    conditions: Conditions, derivatives: Derivatives, masses: np.ndarray, shares: np.ndarray, temperature: float
+) -> NewtonSystem:
+    """Return Newton's system for agents who shift `masses` `[T, S]` among their `shares` `[T, S, A]` of the actions.
+
+    At temperature 0 it would be singular where flows are not unique, so it gets a small one.
+    """
+    temperature = max(temperature or 1e-6 * conditions.probe.scale, 10 * conditions.least_curvature)
+    weights = masses[..., None] * shares / temperature
+    return NewtonSystem.build(derivatives, weights, shares, conditions.least_resistance(masses))
+
+
+def _settled(
+    conditions: Conditions, flow: np.ndarray, values: np.ndarray, used: np.ndarray, doubtful: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Solve exactly with the `used` actions alone, and let the signs of probabilities and slacks settle the doubt."""
+    exact = max(1e-12, 1e3 * conditions.probe.noise * len(flow) * conditions.probe.size / conditions.probe.scale)
+    for _ in range(_ROUNDS):
+        try:
+            policy, slacks = _solved_on(conditions, flow * used, values, used)
+        except (np.linalg.LinAlgError, NotFiniteError):
+            return None
+        if not abs(slacks[used & (flow > EMPTY)]).max() < exact:
+            return None
+        wrong = doubtful & np.where(used, policy < -exact, slacks < -exact)
+        if not wrong.any():
+            tied = doubtful & (np.where(used, policy, slacks) <= exact)
+            return used & ~tied, tied
+        used = used ^ wrong
+    return None
+
+
+def _solved_on(
+    conditions: Conditions, flow: np.ndarray, values: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities and the slacks, both `[T, S, A]` and of either sign, that make `used` equally good."""
+    derivatives = conditions.derivatives(conditions.at(flow, flow > 0), values)
+    system = newton_system(conditions, derivatives, flow.sum(-1), used / used.sum(-1, keepdims=True), 0)
+    for step in range(_CORRECTIONS + 1):
+        point = conditions.at(flow, flow > 0)
+        gains = point.q_values(values) - values[..., None]
+        if step < _CORRECTIONS:
+            flow_change, value_change = system.solve(gains * used, point.arrivals(conditions.initial) - flow.sum(-1))
+            flow, values = flow + flow_change * used, values + value_change
+    return flow / np.maximum(flow.sum(-1, keepdims=True), EMPTY), -gains / conditions.probe.scale
