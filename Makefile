@@ -12,7 +12,7 @@ run: .venv/ready
 test: .venv/ready
 	$(BIN)/pytest -n 2
 
-# What differs beside the peers: NumPy 2, OSQP 0.6, and the comparisons with MFGLib.
+# What differs beside the peers: NumPy 2, OSQP 0.6, and the adapters of MFGLib and OpenSpiel.
 test-peers: .venv-peers/ready
 	$(PEERS)/pytest tests/projection tests/solvers/test_fbs.py tests/peers
 
@@ -23,11 +23,13 @@ lint: .venv/ready
 
 benchmark: .venv-peers/ready .venv/ready
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_solve.py
+	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_openspiel.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_scale.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_learning.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_gradients.py
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_nash_conv.py
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -37,5 +39,5 @@ benchmark: .venv-peers/ready .venv/ready
 # MFGLib needs NumPy 2, and qpth needs NumPy 1, so they cannot share an environment.
 .venv-peers/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-peers
-	$(PEERS)/pip install -c constraints.txt -e ".[test]" mfglib==0.3.0 open_spiel==2.0.2
+	$(PEERS)/pip install -c constraints.txt -e ".[test,mfglib,openspiel]" mfglib==0.3.0 open_spiel==2.0.2
 	touch $@

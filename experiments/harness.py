@@ -34,13 +34,15 @@ def options(description: str | None, name: str, **defaults: Any) -> argparse.Nam
     return parsed
 
 
-def learn(learner: "mf.MFOML", game: mf.Game, iterations: int, *callbacks: Any) -> "mf.RegretMonitor":
+def learn(
+    learner: "mf.MFOML", game: mf.Game, iterations: int, *callbacks: Any, nash: bool = False
+) -> "mf.RegretMonitor":
     """Fit without logs, checkpoints or messages, and return the monitor."""
     import lightning
 
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-    monitor = mf.RegretMonitor(game)
+    monitor = mf.RegretMonitor(game, nash=nash)
     lightning.Trainer(
         max_epochs=iterations,
         callbacks=[monitor, *callbacks],

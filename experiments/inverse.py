@@ -12,6 +12,8 @@ import mfoml_torch as mf
 
 # The appeal of each place is known, which fixes the unit of the rewards.
 TRUTH = {"crowding": 4.0, "move cost": 0.1, "p_still": 0.8}
+# A move cost of 0 would tie actions, and the equilibrium has no gradient at a tie.
+RANGES = [(0.5, 20.0), (0.01, 1.0), (0.05, 0.99)]
 # The fit has local minima, so it starts from several guesses.
 GUESSES = list(itertools.product([1.0, 8.0], [0.3], [0.3, 0.6, 0.9]))
 
@@ -36,18 +38,18 @@ def counted(game: mf.Game, policy: Tensor, n_agents: int, episodes: int) -> Tens
 
 def fitted(layer: mf.EquilibriumLayer, shares: Tensor, guess: tuple[float, ...], steps: int) -> tuple[float, Tensor]:
     """Return the error and the constants `[3]` of an equilibrium near `shares` `[T, S]`."""
-    ceilings = torch.tensor([20.0, 1.0, 1.0], dtype=torch.float64)
-    logits = (torch.tensor(guess) / ceilings).logit().requires_grad_()
+    low, high = torch.tensor(RANGES, dtype=torch.float64).T
+    logits = ((torch.tensor(guess) - low) / (high - low)).logit().requires_grad_()
     optimizer = torch.optim.LBFGS([logits], max_iter=steps, tolerance_change=1e-12, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = (layer(stand_ins(ceilings * logits.sigmoid())).flow.sum(-1) - shares).square().sum()
+        loss = (layer(stand_ins(torch.lerp(low, high, logits.sigmoid()))).flow.sum(-1) - shares).square().sum()
         loss.backward()
         return loss
 
     optimizer.step(closure)
-    return closure().item(), ceilings * logits.detach().sigmoid()
+    return closure().item(), torch.lerp(low, high, logits.detach().sigmoid())
 
 
 def main() -> None:

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mfoml_torch import games
+from mfoml_torch import games, interop
 from mfoml_torch.core.flows import best_response, exploitability, induced_flow
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.policies import policy_from_flow
@@ -18,6 +18,7 @@ from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.saving import load_model
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.population.environment import Environment
+from mfoml_torch.population.nash.nash_conv import NashConv, nash_conv
 from mfoml_torch.population.simulator import Population
 from mfoml_torch.projection.osqp import OSQPProjection
 from mfoml_torch.projection.polytope import ProjectionError
@@ -62,6 +63,7 @@ __all__ = [
     "MLPTransition",
     "MirrorDescent",
     "MonotoneReward",
+    "NashConv",
     "Newton",
     "NoGradient",
     "NotConverged",
@@ -82,8 +84,10 @@ __all__ = [
     "exploitability",
     "games",
     "induced_flow",
+    "interop",
     "load_model",
     "load_policy",
+    "nash_conv",
     "plots",
     "policy_from_flow",
     "price_of_anarchy",

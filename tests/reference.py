@@ -1,5 +1,6 @@
 """Slow, obvious versions in NumPy loops. They share no code with the library."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -57,3 +58,36 @@ def project(point, kernels, initial):
     stacked, target = np.vstack([left.T, right]), np.eye(len(point) + 1)[-1]
     residual = stacked @ optimize.lsq_linear(stacked, target, (0, np.inf), method="bvls", tol=1e-15).x - target
     return (point - residual[:-1] / residual[-1]).reshape(T, S, A)
+
+
+def nash_conv(game, policies, initials):
+    """Brute force over joint states and every deterministic deviation. One policy and one initial for each agent."""
+    (T, S, A), N = game.shape, len(policies)
+    policies, allowed = np.asarray(policies), game.allowed.numpy()
+    pairs = np.array(list(itertools.product(range(S * A), repeat=N)))  # every joint choice
+    states, actions = pairs // A, pairs % A
+    origin = np.ravel_multi_index(states.T, (S,) * N)
+
+    def joint(rows):
+        return functools.reduce(np.multiply.outer, rows).ravel()
+
+    rewards, moves = np.zeros((T, len(pairs), N)), np.zeros((T, len(pairs), S**N))
+    for t, (j, chosen) in itertools.product(range(T), enumerate(pairs)):
+        reward, kernel = tables(game, t, np.bincount(chosen, minlength=S * A).reshape(S, A) / N)
+        rewards[t, j], moves[t, j] = reward[states[j], actions[j]], joint(kernel[states[j], actions[j]])
+
+    def value(agent, profile):
+        law, total = joint(initials), 0.0
+        for t in range(T):
+            chances = law[origin] * profile[np.arange(N), t, states, actions].prod(1)
+            law, total = chances @ moves[t], total + chances @ rewards[t, :, agent]
+        return total
+
+    gains = []
+    for agent in range(N):
+        values, profile = [], policies.copy()
+        for choice in itertools.product(*(np.flatnonzero(row) for row in allowed.reshape(-1, A))):
+            profile[agent] = np.eye(A)[list(choice)].reshape(T, S, A)
+            values.append(value(agent, profile))
+        gains.append(max(values) - value(agent, policies))
+    return float(np.mean(gains))

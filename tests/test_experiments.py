@@ -20,6 +20,7 @@ FOLDER = Path(__file__).parents[1] / "experiments"
         ("learner_reliability", "--games 1 --seeds 1 --iterations 1 --workers 1", {"random_games.md"}),
         ("inverse", "--agents 10 --episodes 1 --steps 2", {"inverse.png", "inverse.md"}),
         ("tolls", "--steps 2", {"tolls.png", "tolls.md"}),
+        ("nash_gap", "--agents 2 9 --players 2 --seeds 2 --iterations 2 --workers 1", {"nash_gap.png", "sis.md"}),
         ("solver_reliability", "--games 2 --workers 1", {"reliability.md"}),
     ],
 )

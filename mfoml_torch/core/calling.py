@@ -65,6 +65,7 @@ class Looped(nn.Module):
         if not callable(function):
             raise TypeError(f"{name}: expected a function of (t, flow), got {type(function).__name__}.")
         self.name, self.function, self.n_axes = name, function, n_axes
+        self.depends_on = getattr(function, "depends_on", "flow")
         if getattr(function, "successors", None) is not None:
             self.register_buffer("successors", torch.as_tensor(function.successors))  # type: ignore[attr-defined]
 

@@ -19,7 +19,8 @@ class Game(nn.Module):
 
     Both modules are called as `module(t, flow)`. `flow` `[..., S, A]` is the population's distribution over
     state-action pairs, and `t`, long, has exactly its leading shape. A result may leave out leading axes that
-    it does not depend on. The transition is never called for the last step.
+    it does not depend on. The transition is never called for the last step. A module may declare what it reads
+    of the flow, as an attribute `depends_on`, which lets `nash_conv` be exact for many agents.
 
     Args:
         reward: Returns `[..., S, A]`, or `[..., S, 1]` if all actions earn the same.

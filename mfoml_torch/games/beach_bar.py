@@ -11,6 +11,8 @@ from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, cons
 class NearTheBar(nn.Module):
     """Distance to the bar, effort and company all cost."""
 
+    depends_on = "own state"
+
     def __init__(self, n: int, bar: int) -> None:
         super().__init__()
         offset = (torch.arange(n) - bar).abs()

@@ -11,6 +11,7 @@ from mfoml_torch.games.parts import Deterministic, cell_index, constant, grid, s
 class GroundFloor(nn.Module):
     """The ground floor pays, and a crowd costs anywhere."""
 
+    depends_on = "own state"
     on_ground: Tensor
 
     def __init__(self, on_ground: Tensor) -> None:

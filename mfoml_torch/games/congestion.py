@@ -11,6 +11,8 @@ from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, cons
 class CrowdAversion(nn.Module):
     """Each place has its appeal, which falls with the share of agents there."""
 
+    depends_on = "own state"
+
     def __init__(self, n: int, crowding: float) -> None:
         super().__init__()
         self.appeal = constant(-(torch.arange(n) - n // 2).abs().unsqueeze(-1) / 2)  # [S, 1]

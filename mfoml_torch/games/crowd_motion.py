@@ -12,6 +12,7 @@ from mfoml_torch.games.parts import NoisyWalk, constant, grid, start
 class NearTheTarget(nn.Module):
     """Closeness to the step's target pays, and a crowd costs."""
 
+    depends_on = "own state"
     closeness: Tensor
 
     def __init__(self, sizes: tuple[int, int], targets: Tensor) -> None:

@@ -42,6 +42,7 @@ def cell_index(coordinates: Tensor, sizes: Sequence[int]) -> Tensor:
 class Deterministic(nn.Module):
     """Each pair leads to one state, given as `next_states` `[S, A]`. Dense unless `sparse`."""
 
+    depends_on = "nothing"
     kernel: Tensor
 
     def __init__(self, next_states: Tensor, sparse: bool = False) -> None:
@@ -60,6 +61,7 @@ class Deterministic(nn.Module):
 class NoisyWalk(nn.Module):
     """A move on a grid of `sizes`. With probability 1 - `p_still`, one of the non-zero `moves` is added to it."""
 
+    depends_on = "nothing"
     outcomes: Tensor
     is_still: Tensor
 

@@ -11,6 +11,7 @@ from mfoml_torch.games.parts import constant, start
 class Costs(nn.Module):
     """Being infected has a cost, and so has keeping distance."""
 
+    depends_on = "nothing"
     second: Tensor
 
     def __init__(self) -> None:

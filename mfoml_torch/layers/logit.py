@@ -77,8 +77,8 @@ def _guesses(game: Game, conditions: Conditions, temperature: float, start: Tens
     def near(policy: Tensor) -> LogitPoint:
         here = evaluate(game, policy)
         values = temperature * (soft_q(here.mdp, game, temperature) / temperature).logsumexp(-1)
-        advantages = temperature * policy.clamp(min=1e-300).log()
-        return LogitPoint(conditions, log_prior, *map(as_array, (values, advantages, here.flow.sum(-1))), temperature)
+        advantages, masses = as_array(temperature * policy.clamp(min=1e-300).log()), as_array(here.flow.sum(-1))
+        return LogitPoint(conditions, log_prior, as_array(values), advantages, masses, temperature)
 
     if start is not None:
         yield near(start)

@@ -19,6 +19,7 @@ class TabularReward(Estimator):
         default: The reward of a pair that was not seen.
     """
 
+    depends_on = "nothing"
     means: Tensor
 
     def __init__(self, default: float = 0.0) -> None:
@@ -46,6 +47,7 @@ class TabularTransition(Estimator):
         default: The next-state distribution of a pair that was not seen, `[S]` or `[S, A, S]`. By default uniform.
     """
 
+    depends_on = "nothing"
     counts: Tensor
     default_rows: Tensor
 

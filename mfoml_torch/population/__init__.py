@@ -1,1 +1,1 @@
-"""The N-player simulator."""
+"""The N-player simulator and NashConv."""

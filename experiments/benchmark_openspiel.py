@@ -1,0 +1,59 @@
+"""Seconds to a NashConv of 1e-6 on OpenSpiel's games: its mirror descent, beside converting and `mf.solve`."""
+
+import time
+import warnings
+
+import harness
+import pyspiel
+import torch
+from open_spiel.python.mfg.algorithms.mirror_descent import MirrorDescent
+from open_spiel.python.mfg.algorithms.nash_conv import NashConv
+
+import mfoml_torch as mf
+
+TOLERANCE = 1e-6
+GAMES = ["mfg_crowd_modelling", "mfg_crowd_modelling_2d", "mfg_garnet"]
+RATES = (0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+def peer(game: pyspiel.Game, rate: float, limit: float) -> tuple[float, float]:
+    """Return the best NashConv and the seconds of the iterations. Scoring, every tenth one, is not counted."""
+    method, best, spent = MirrorDescent(game, lr=rate), float("inf"), 0.0
+    while best > TOLERANCE and spent < limit:
+        began = time.perf_counter()
+        for _ in range(10):
+            method.iteration()
+        spent += time.perf_counter() - began
+        best = min(best, NashConv(game, method.get_policy()).nash_conv())
+    return best, spent
+
+
+def main() -> None:
+    """Pick the peer's rate on runs a tenth as long, and then time both sides."""
+    options = harness.options(__doc__, "benchmark_openspiel", limit=60.0, games=GAMES)
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "from_openspiel")
+    rows = []
+    for name in options.games:
+        theirs = pyspiel.load_game(name)
+        rate = min(RATES, key=lambda rate: peer(theirs, rate, options.limit / 10)[0])
+        score, spent = peer(theirs, rate, options.limit)
+        began = time.perf_counter()
+        game = mf.interop.from_openspiel(theirs)
+        policy = mf.interop.to_openspiel(game, mf.solve(game, tol=TOLERANCE, progress=False).policy)
+        ours, cut = time.perf_counter() - began, score > TOLERANCE
+        scored = f"{NashConv(theirs, policy).nash_conv():.0e}"
+        rows.append(
+            [
+                f"`{name}`",
+                rate,
+                f"{spent:.3g}, to {score:.0e}",
+                f"{ours:.2f}, to {scored}",
+                f"{'at least ' * cut}{spent / ours:.0f}",
+            ]
+        )
+    harness.table(options.out / "openspiel.md", ["game", "its best rate", "OpenSpiel, s", "ours, s", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

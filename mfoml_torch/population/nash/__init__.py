@@ -1,0 +1,1 @@
+"""What one of N agents gains by deviating alone: a file per method."""

@@ -1,0 +1,94 @@
+"""`nash_conv`, which picks a method by the size of the problem."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.calling import evaluating
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.game import CheckedModules, starting_from
+from mfoml_torch.core.policies import as_policy, uniform_policy
+from mfoml_torch.population.nash import chain
+from mfoml_torch.population.nash.declarations import declared
+from mfoml_torch.population.nash.independent import Independent
+from mfoml_torch.population.nash.profile import Profile
+from mfoml_torch.population.nash.sampled import Sampler
+from mfoml_torch.population.simulator import Population
+
+
+@dataclass(frozen=True)
+class NashConv:
+    """The mean over agents of the most that one gains by deviating alone.
+
+    Attributes:
+        lower, upper: Its two ends, which are equal when it is exact.
+        exact: Whether it is.
+        method: "independent" is exact. "chain" is exact, or gives sure bounds. "sampled" gives a 95% interval.
+    """
+
+    lower: float
+    upper: float
+    exact: bool
+    method: str
+
+
+def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: int | None = None) -> NashConv:
+    """Return the NashConv of N agents, each of whom may deviate to any policy of the step and their own state.
+
+    It is exact where that takes no more than some seconds. For many agents, that needs modules which declare
+    `depends_on`, as those of the built-in games do.
+
+    Args:
+        env: The population, with drawn or fixed initial states.
+        policy: `[T, S, A]` for all agents, or `[N, T, S, A]`.
+        seed: That of the episodes, if any are sampled.
+        episodes: About how many to sample. More make the interval narrower.
+    """
+    if not isinstance(env, Population):
+        raise TypeError(f"env: expected a Population(game, n_agents), got a {type(env).__name__}.")
+    seed, env = checks.whole_number("seed", seed, 0), _in_float64(env)
+    episodes = None if episodes is None else checks.whole_number("episodes", episodes)
+    policy = as_policy("policy", env.game, policy).detach()
+    if policy.shape[:-3] not in ((), (env.n_agents,)):
+        shape = list(env.game.shape)
+        raise ValueError(f"policy: expected shape {shape} or {[env.n_agents, *shape]}, got {list(policy.shape)}.")
+    policies, policy_of = policy.reshape(-1, *env.game.shape).unique(dim=0, return_inverse=True)
+    return _measured(env, Profile.of(env, policies, policy_of.expand(env.n_agents)), seed, episodes)
+
+
+def with_explorer(env: Population, policy: Tensor, seed: int) -> NashConv:
+    """Return the mean NashConv when a random agent plays uniformly, and the others `policy` `[T, S, A]`."""
+    env = _in_float64(env)
+    policies = torch.stack([as_policy("policy", env.game, policy), uniform_policy(env.game)])
+    alike = Profile.of(env, policies, policies.new_zeros(env.n_agents, dtype=torch.long))
+    results = []
+    for kind in range(len(alike.sizes)):
+        exploring = torch.zeros_like(alike.kind_of).index_fill(0, (alike.kind_of == kind).byte().argmax(), 1)
+        results.append(_measured(env, Profile.of(env, policies, exploring), seed, None))
+    lower, upper = (
+        alike.mean(policies.new_tensor(ends)) for ends in zip(*((x.lower, x.upper) for x in results), strict=True)
+    )
+    return NashConv(lower, upper, all(result.exact for result in results), results[0].method)
+
+
+def _in_float64(env: Population) -> Population:
+    """Return a copy without noise, whose episodes do not disturb one that the user has under way."""
+    game = starting_from(env.game, env.game.initial.detach().double())
+    return Population(game, env.n_agents, initial_states=env.initial_states)
+
+
+@torch.no_grad()
+def _measured(env: Population, profile: Profile, seed: int, episodes: int | None) -> NashConv:
+    with evaluating(env.game):
+        modules = CheckedModules(env.game)
+        reads, free = declared(modules, "reward"), declared(modules, "transition") == "nothing"
+        if free and Independent.fits(modules, profile, reads):
+            gain = Independent(modules, profile, reads).gain()
+            return NashConv(gain, gain, True, "independent")
+        if chain.fits(modules, profile):
+            gains = [chain.Chain(modules, profile, kind).gain() for kind in range(len(profile.sizes))]
+            lower, upper = map(profile.mean, profile.policies.new_tensor(gains).T)
+            return NashConv(lower, upper, all(gain.lower == gain.upper for gain in gains), "chain")
+        return NashConv(*Sampler(env, profile, seed).bounds(episodes), False, "sampled")

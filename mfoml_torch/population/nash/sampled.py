@@ -1,0 +1,144 @@
+"""A 95% interval for the gain, from simulated episodes.
+
+A first sample picks a deviation. Fresh replicates value it, which gives the lower end. Each also values the best reply
+to its own noise, which is biased upward and gives the upper end.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfoml_torch.core.flows import follow
+from mfoml_torch.core.game import CheckedModules
+from mfoml_torch.core.mdp import MDP
+from mfoml_torch.core.policies import proportional, uniform_policy
+from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
+from mfoml_torch.population.sampling import draw, tally
+from mfoml_torch.population.simulator import Population
+
+_WORK = 1e7
+_REPLICATES, _FEWEST, _MOST = 32, 32, 8000
+
+
+class _Episodes(NamedTuple):
+    """What a deviator would meet in each pair, as E problems, and the states `[E, T]` in which it really was."""
+
+    mdp: MDP
+    states: Tensor
+
+
+class Sampler:
+    """Simulates `env` under a `profile`."""
+
+    def __init__(self, env: Population, profile: Profile, seed: int) -> None:
+        self.env, self.profile, self.modules = env, profile, CheckedModules(env.game)
+        self.kernels = kernels = _fixed_kernels(self.modules, profile)
+        self.generator = torch.Generator().manual_seed(seed)
+        horizon, n_states, n_actions = env.game.shape
+        self.entries = horizon * n_states * n_actions * (1 if kernels is not None else 1 + self.modules.n_next)
+        self.batch = max(1, min(env.max_episodes, CHUNK_ENTRIES // self.entries))
+        self.cost = horizon * env.n_agents + self.entries * n_states * n_actions / 16
+
+    def bounds(self, episodes: int | None) -> Bounds:
+        """Return the interval, from about `episodes` episodes: by default a second's worth, or the fewest that do."""
+        episodes = max(_FEWEST, episodes or min(_MOST, int(_WORK / self.cost)))
+        pilot = self._mean(self._agents(episodes // 2))
+        if self.kernels is None:
+            agents = self._agents(max(_FEWEST, episodes // 4))
+            ends = torch.cat([self._coupled(part, pilot) for part in agents.split(self.batch)])
+        else:
+            agents = self._agents(_REPLICATES)
+            ends = torch.stack([self._free(agent.expand(episodes // _REPLICATES), pilot) for agent in agents])
+        # What the pilot says of each kind takes out the spread between agents.
+        kinds = torch.arange(len(self.profile.sizes), device=agents.device).split(self.batch)
+        expected = torch.cat([pilot.gap(self.profile.flows(pilot, part)) for part in kinds])
+        ends += (self.profile.mean(expected) - expected[self.profile.kind_of[agents]]).unsqueeze(-1)
+        # 2.04 is Student's t for 32 replicates, and rounding gets a margin too.
+        margins = 2.04 * ends.std(0) / len(ends) ** 0.5 + 1e-12 * pilot.optimal_q.amax(-1).abs().max()
+        (lower, upper), (below, above) = ends.mean(0).tolist(), margins.tolist()
+        return Bounds(max(min(lower - below, upper - above), 0), max(upper + above, lower + below, 0))
+
+    def _free(self, agents: Tensor, pilot: MDP) -> Tensor:
+        """Return one replicate's two gains, for an agent who does not move the others."""
+        mdp, kind = self._mean(agents), self.profile.kind_of[agents[:1]]
+        deviating = replace(self.profile, policies=pilot.best_policy()[None], policy_of=0 * self.profile.policy_of)
+        own, chosen = self.profile.flows(mdp, kind), deviating.flows(mdp, kind)
+        return torch.cat([mdp.gap(own) - mdp.gap(chosen), mdp.gap(own)])
+
+    def _coupled(self, agents: Tensor, pilot: MDP) -> Tensor:
+        """Return the two gains `[E, 2]` of each episode, replayed with the same random numbers for each behaviour.
+
+        For the upper end, the deviator knows the flows to come, and picks among those that the behaviours lead to.
+        """
+        kinds, game, seed = self.profile.kind_of[agents], self.env.game, self._seed()
+        random = torch.rand(2, len(agents), *game.shape, generator=self.generator).to(pilot.rewards) ** 8
+        own, values = self.profile.policies[self.profile.policy_of[kinds]], pilot.optimal_q.amax(-1)
+        worth, hindsight, every = [], [], torch.arange(len(agents), device=agents.device)
+        for behaviour in (own, pilot.best_policy().expand_as(own), *proportional(random, game.allowed)):
+            mdp, states = self._played(agents, behaviour, seed)
+            # A return is the first value plus each step's advantage, which leaves out most of the noise.
+            advantages = (behaviour * mdp.q_values(lambda t, _: values[t])).sum(-1) - values
+            worth.append(advantages.take_along_dim(states.unsqueeze(-1), -1).sum((1, 2)))
+            hindsight.append((mdp.optimal_q[:, 0].amax(-1) - values[0])[every, states[:, 0]])
+        return torch.stack([worth[1], torch.stack(hindsight).amax(0)], -1) - worth[0].unsqueeze(-1)
+
+    def _mean(self, agents: Tensor) -> MDP:
+        """Return the mean problem of deviating `agents` `[E]`, each in an episode of its own."""
+        sums: list[Any] = []
+        for part in agents.split(self.batch):
+            own = self.profile.policies[self.profile.policy_of[self.profile.kind_of[part]]]
+            mdp = self._played(part, own, self._seed()).mdp
+            tables = [mdp.rewards, *(mdp.kernels if self.kernels is None else ())]
+            sums = [total + x.sum(0) / len(agents) for total, x in zip(sums or [0] * len(tables), tables, strict=True)]
+        return replace(mdp, rewards=sums[0], kernels=self.kernels or sums[1:])
+
+    def _played(self, agents: Tensor, behaviours: Tensor, seed: int) -> _Episodes:
+        """Play E episodes, in each of which one of `agents` `[E]` follows its row of `behaviours` `[E, T, S, A]`."""
+        game, profile, generator = self.env.game, self.profile, torch.Generator().manual_seed(seed)
+        every = torch.arange(len(agents), device=agents.device)
+        tables = profile.policy_of[profile.kind_of].repeat(len(agents), 1)
+        tables[every, agents] = len(profile.policies) + every
+        states, visited, rewards, kernels = self.env.reset(len(agents), generator), [], [], []
+        for t in range(game.horizon):
+            choices = torch.cat([profile.policies[:, t], behaviours[:, t]]).flatten(0, 1)
+            actions = draw(choices, tables * game.n_states + states, generator)
+            pairs = states * game.n_actions + actions
+            counts = tally(pairs, game.n_states * game.n_actions, pairs.new_ones(()))
+            counts[every, pairs[every, agents]] -= 1
+            earned, moves = self._tables(t, counts, self.kernels is None and t < game.horizon - 1)
+            visited.append(states[every, agents])
+            rewards.append(earned)
+            kernels.append(moves)
+            states = self.env.step(actions)[1] if t < game.horizon - 1 else states
+        mdp = MDP(torch.stack(rewards, 1), self.kernels or kernels[:-1], game.successors, game.action_mask)
+        return _Episodes(mdp, torch.stack(visited, 1))
+
+    def _tables(self, t: int, counts: Tensor, moving: bool) -> tuple[Tensor, Tensor]:
+        """Return the rewards `[E, S, A]` and kernel rows of one more agent, beside others with `counts` `[E, S·A]`."""
+        shape = (len(counts), *self.env.game.shape[1:])
+        rewards = self.profile.policies.new_zeros(counts.shape)
+        kernels = rewards.new_zeros(*counts.shape, self.modules.n_next * moving)
+        cases = self.env.game.allowed[t].flatten().expand_as(counts).nonzero()
+        for rows, pairs in (part.T for part in cases.split(chunk_size(self.modules, moving))):
+            rewards[rows, pairs], moves = met(self.modules, t, counts, rows, pairs, moving)
+            kernels[rows, pairs] = moves[torch.arange(len(rows), device=rows.device), pairs]
+        return rewards.view(shape), kernels.view(*shape, kernels.shape[-1])
+
+    def _agents(self, count: int) -> Tensor:
+        return torch.randint(self.env.n_agents, (count,), generator=self.generator).to(self.profile.kind_of.device)
+
+    def _seed(self) -> int:
+        return int(torch.randint(2**62, (), generator=self.generator))
+
+
+def _fixed_kernels(modules: CheckedModules, profile: Profile) -> list[Tensor] | None:
+    """Return the T − 1 kernels if they seem free of the flow, at the flows of the profile and of random policies."""
+    game, generator = modules.game, torch.Generator().manual_seed(0)
+    weights = torch.rand(2, *game.shape, generator=generator).to(modules.initial) ** 8
+    kernels = follow(modules, uniform_policy(game))[1]
+    for policy in (profile.policies[profile.policy_of[profile.sizes.argmax()]], *proportional(weights, game.allowed)):
+        if not all(torch.equal(one, two) for one, two in zip(kernels, follow(modules, policy)[1], strict=True)):
+            return None
+    return kernels

@@ -1,0 +1,152 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mfoml_torch as mf
+from mfoml_torch.population.nash import chain
+from tests import random_games, reference
+from tests.training import fit
+
+
+def undeclared(game):
+    game = copy.deepcopy(game)
+    game.reward.depends_on = game.transition.depends_on = "flow"
+    return game
+
+
+def against_brute_force(game, n_agents, shared, fixed):
+    policy = random_games.policy_for(game, batch=() if shared else (n_agents,))
+    states = [i % 3 % game.n_states for i in range(n_agents)] if fixed else None
+    initials = np.eye(game.n_states)[states] if fixed else [game.initial.numpy()] * n_agents
+    result = mf.nash_conv(mf.Population(game, n_agents, initial_states=states, reward_noise=1), policy)
+    assert result.exact
+    expected = reference.nash_conv(game, policy.expand(n_agents, *game.shape), initials)
+    assert result.lower == result.upper == pytest.approx(expected, abs=1e-9)
+    return result.method
+
+
+@settings(max_examples=40)
+@given(random_games.games(horizon=3, n_states=2, n_actions=2), st.integers(1, 4), st.booleans(), st.booleans())
+def test_any_small_game_equals_brute_force(game, n_agents, shared, fixed):
+    assert against_brute_force(game, n_agents, shared, fixed) == "chain"
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 2), (2, 3, 2), (3, 1, 3), (3, 2, 1), (5, 2, 2)])
+def test_other_shapes_equal_brute_force(shape):
+    against_brute_force(random_games.make(0, *shape, coupled=True), 3, False, False)
+
+
+class OwnCrowd(torch.nn.Module):
+    def __init__(self, depends_on):
+        super().__init__()
+        self.depends_on = depends_on
+
+    def forward(self, t, flow):
+        crowds = {
+            "own state": flow.sum(-1, True),
+            "own action": flow.sum(-2, True),
+            "own pair": flow,
+            "nothing": 0 * flow,
+        }
+        crowd = crowds.get(self.depends_on, flow.flip(-1, -2) + flow)
+        return torch.tensor([[0.0, 0.3], [0.2, -0.1]]).double() * (t[..., None, None] + 1) + (5 * crowd).sin()
+
+
+@pytest.mark.parametrize("reads", ["nothing", "own state", "own action", "own pair", "flow"])
+@pytest.mark.parametrize(("n_agents", "shared", "fixed"), [(1, True, False), (4, True, True), (3, False, False)])
+def test_declared_structure_equals_brute_force(reads, n_agents, shared, fixed):
+    base = random_games.make(5, 3, 2, 2, masked=True)
+    base.transition.depends_on = "nothing"
+    game = mf.Game(OwnCrowd(reads), base.transition, base.initial, 3, 2, action_mask=base.action_mask)
+    assert against_brute_force(game, n_agents, shared, fixed) == "independent"
+
+
+def test_a_linear_crowd_of_a_thousand_matches_its_closed_form():
+    # The others' mean share is (N - 1) / N of the mean field's, and the agent's own 1 / N costs the same everywhere.
+    game, n = mf.games.congestion(), 1000
+    policy = random_games.policy_for(game)
+    expected = reference.exploitability(mf.games.congestion(crowding=4 * (n - 1) / n), policy)
+    for given_policy in (policy, policy + 1e-14 * random_games.policy_for(game, batch=(n,))):
+        result = mf.nash_conv(mf.Population(game, n), given_policy)
+        assert result.exact
+        assert result.upper == pytest.approx(expected, abs=1e-9)
+
+
+def test_fixed_states_shift_a_linear_crowd_by_the_deviators_own_path():
+    game, states = mf.games.congestion(3, 3), [0] * 100 + [2] * 300
+    policy, gains = random_games.policy_for(game), []
+    paths = [reference.flow_of(mf.games.congestion(3, 3, initial=start), policy) for start in np.eye(3)[[0, 2]]]
+    for start, path in zip(np.eye(3)[[0, 2]], paths, strict=True):
+        others = torch.tensor(100 * paths[0] + 300 * paths[1] - path) / 400
+        frozen = mf.Game.from_functions(lambda t, _, x=others: game.reward(t, x[t]), game.transition, start, 3, 3)
+        gains.append(reference.exploitability(frozen, policy))
+    result = mf.nash_conv(mf.Population(game, 400, initial_states=states), policy)
+    assert result.upper == pytest.approx(0.25 * gains[0] + 0.75 * gains[1], abs=1e-9)
+
+
+def test_sis_is_exact_for_twenty_agents_and_near_the_mean_field():
+    game = mf.games.sis(5)
+    policy = random_games.policy_for(game)
+    result = mf.nash_conv(mf.Population(game, 20), policy)
+    assert result.exact
+    assert result.upper == pytest.approx(reference.exploitability(game, policy), abs=0.1)
+
+
+def test_a_search_that_is_cut_short_brackets_the_exact_value(monkeypatch):
+    env = mf.Population(mf.games.sis(8), 3)
+    policy = mf.solve(env.game).policy
+    exact = mf.nash_conv(env, policy)
+    monkeypatch.setattr(chain, "_SEARCH_WORK", 1)
+    cut = mf.nash_conv(env, policy)
+    assert (exact.exact, cut.exact) == (True, False)
+    assert cut.lower - 1e-12 <= exact.upper <= cut.upper
+
+
+@pytest.mark.parametrize("game", [mf.games.beach_bar(), mf.games.sis(4)], ids=["free", "coupled"])
+def test_sampled_intervals_cover_the_exact_value(game, monkeypatch):
+    states = [0, 1, 1] * 3
+    policy = torch.lerp(mf.solve(game).policy, random_games.policy_for(game), 0.1)
+    exact = mf.nash_conv(mf.Population(game, 9, initial_states=states), policy).upper
+    monkeypatch.setattr(chain, "_MAX_WORK", 0)
+    env = mf.Population(undeclared(game), 9, initial_states=states)
+    results = [mf.nash_conv(env, policy, seed=seed, episodes=320) for seed in range(20)]
+    assert {(result.method, result.exact) for result in results} == {("sampled", False)}
+    assert sum(result.lower <= exact <= result.upper for result in results) >= 18
+    assert np.mean([result.upper - result.lower for result in results]) < 0.3
+    assert results[3] == mf.nash_conv(env, policy, seed=3, episodes=320)
+
+
+def test_structure_that_is_not_declared_is_never_called_exact():
+    game = undeclared(mf.games.congestion())
+    assert not mf.nash_conv(mf.Population(game, 1000), random_games.policy_for(game), episodes=32).exact
+
+
+@pytest.mark.parametrize(("name", "claim"), [("reward", "own state"), ("transition", "nothing"), ("reward", "all")])
+def test_a_false_declaration_is_refused(name, claim):
+    game = random_games.make(0, coupled=True)
+    getattr(game, name).depends_on = claim
+    with pytest.raises(ValueError, match=f"{name}.depends_on"):
+        mf.nash_conv(mf.Population(game, 2), random_games.policy_for(game))
+
+
+def test_policies_for_another_number_of_agents_are_refused():
+    game = mf.games.sis(3)
+    with pytest.raises(ValueError, match=r"\[4, 3, 2, 2\], got \[5, 3, 2, 2\]"):
+        mf.nash_conv(mf.Population(game, 4), random_games.policy_for(game, batch=(5,)))
+
+
+def test_nash_regret_charges_each_episode_the_profile_with_its_explorer():
+    game, states = mf.games.sis(3), [0, 1, 1]
+    first, monitor = random_games.policy_for(game), mf.RegretMonitor(game, nash=True)
+    learner = mf.MFOML(mf.Population(game, 3, initial_states=states), episodes=7, initial_policy=first)
+    logged = fit(learner, 1, monitor).callback_metrics
+    profiles = [[np.full(game.shape, 0.5) if i == explorer else first for i in range(3)] for explorer in range(3)]
+    expected = np.mean([reference.nash_conv(game, profile, np.eye(2)[states]) for profile in profiles])
+    assert monitor.nash_regret == logged["nash_regret_lower"].item() == pytest.approx(7 * expected)
+    assert logged["nash_conv"].item() == pytest.approx(
+        reference.nash_conv(game, [learner.policy] * 3, np.eye(2)[states])
+    )
