@@ -45,11 +45,7 @@ class Independent:
             work = lattice.work(n - 1, pairs) * kinds + lattice.n_spreads(n - 1, pairs) * pairs * (pairs + kinds)
             return horizon * work <= _MAX_WORK / 4 and lattice.work(n - 1, pairs) <= _MAX_ENTRIES / 4
         table = 0 if reads == "nothing" else n * pairs
-        work = (
-            n
-            * horizon
-            * (pairs * bool(crowds) * 10 + crowds * 20 + pairs * (n - int(profile.sizes.max())) * bool(crowds))
-        )
+        work = 100 * horizon * table * kinds.bit_length()
         return work <= 4 * _MAX_WORK and max(2 * table, pairs * horizon * kinds) <= _MAX_ENTRIES
 
     def gain(self) -> float:
