@@ -42,9 +42,17 @@ if TYPE_CHECKING:
     from mfoml_torch import plots
     from mfoml_torch.learning.mfoml import MFOML
     from mfoml_torch.learning.monitor import RegretMonitor
+    from mfoml_torch.logs.estimate import estimate
+    from mfoml_torch.logs.writing import write_log
 
-# Lightning and Matplotlib take seconds to import, so what needs them loads on first use.
-_LAZY = {"MFOML": "learning.mfoml", "RegretMonitor": "learning.monitor", "plots": "plots"}
+# Lightning, Matplotlib and pandas take seconds to import, so what needs them loads on first use.
+_LAZY = {
+    "MFOML": "learning.mfoml",
+    "RegretMonitor": "learning.monitor",
+    "plots": "plots",
+    "estimate": "logs.estimate",
+    "write_log": "logs.writing",
+}
 
 __all__ = [
     "FBS",
@@ -81,6 +89,7 @@ __all__ = [
     "TabularReward",
     "TabularTransition",
     "best_response",
+    "estimate",
     "exploitability",
     "games",
     "induced_flow",
@@ -95,6 +104,7 @@ __all__ = [
     "social_welfare",
     "solve",
     "tune",
+    "write_log",
 ]
 
 

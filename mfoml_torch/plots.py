@@ -10,18 +10,19 @@ from matplotlib.ticker import MaxNLocator
 
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.labels import Labels
+from mfoml_torch.core.labels import Labels, printable
 from mfoml_torch.core.policies import as_table
 
 __all__ = ["curves", "flow", "policy"]
 
 _MAX_STEPS, _MAX_ACTIONS, _MAX_NAMES = 6, 12, 24
+_Panels = Sequence[tuple[str, np.ndarray]]
 
 
 def flow(game: Game, flow: TensorLike) -> Figure:
     """Draw the mass in each state over time, from a flow `[T, S, A]`."""
     masses = _array("flow", game, flow).sum(-1)
-    return _heatmaps({"": masses}, game.state_labels, "Where the population is", "share of agents", masses.max())
+    return _heatmaps([("", masses)], game.state_labels, "Where the population is", "share of agents", masses.max())
 
 
 def policy(game: Game, policy: TensorLike) -> Figure:
@@ -29,7 +30,7 @@ def policy(game: Game, policy: TensorLike) -> Figure:
     table = _array("policy", game, policy)
     shown = np.sort(np.argsort(-table.sum((0, 1)), kind="stable")[:_MAX_ACTIONS])
     labels = game.action_labels
-    panels = {(labels[a] if labels.names else f"action {labels[a]}"): table[..., a] for a in shown}
+    panels = [(_short(labels[a]) if labels.names else f"action {labels[a]}", table[..., a]) for a in shown]
     title = "Policy" if len(shown) == len(labels) else f"Policy: the {len(shown)} likeliest of {len(labels)} actions"
     return _heatmaps(panels, game.state_labels, title, "probability", 1.0)
 
@@ -56,7 +57,7 @@ def _array(name: str, game: Game, value: TensorLike) -> np.ndarray:
     return table.detach().cpu().numpy()
 
 
-def _heatmaps(panels: Mapping[str, np.ndarray], states: Labels, title: str, unit: str, top: float) -> Figure:
+def _heatmaps(panels: _Panels, states: Labels, title: str, unit: str, top: float) -> Figure:
     """Draw `[T, S]` tables: state against time, or maps at a few steps if the states have several axes."""
     figure = Figure(layout="constrained")
     (_timelines if len(states.shape) == 1 else _maps)(figure, panels, states, top)
@@ -65,11 +66,11 @@ def _heatmaps(panels: Mapping[str, np.ndarray], states: Labels, title: str, unit
     return figure
 
 
-def _timelines(figure: Figure, panels: Mapping[str, np.ndarray], states: Labels, top: float) -> None:
+def _timelines(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
     rows = math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / rows)
     figure.set_size_inches(2.5 + 2.5 * columns, 0.7 + rows * min(1.6 + 0.15 * len(states), 4))
-    for position, (name, table) in enumerate(panels.items()):
+    for position, (name, table) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, position + 1)
         axes.imshow(table.T, vmin=0, vmax=top, aspect="auto", interpolation="nearest")
         axes.set_title(name, parse_math=False, fontsize="medium")
@@ -80,11 +81,11 @@ def _timelines(figure: Figure, panels: Mapping[str, np.ndarray], states: Labels,
             continue
         axes.set_ylabel("state")
         if len(states) <= _MAX_NAMES:
-            axes.set_yticks(range(len(states)), [states[s] for s in range(len(states))], parse_math=False)
+            axes.set_yticks(range(len(states)), [_short(states[s]) for s in range(len(states))], parse_math=False)
 
 
-def _maps(figure: Figure, panels: Mapping[str, np.ndarray], states: Labels, top: float) -> None:
-    horizon = len(next(iter(panels.values())))
+def _maps(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
+    horizon = len(panels[0][1])
     steps = np.unique(np.linspace(0, horizon - 1, _MAX_STEPS).round().astype(int))
     height, width = states.shape[-2:]
     layers = len(states) // (height * width)
@@ -92,7 +93,7 @@ def _maps(figure: Figure, panels: Mapping[str, np.ndarray], states: Labels, top:
     panel_height = min(max(panel_width * height / (layers * width), 0.6), 2.5)
     figure.set_size_inches(1.8 + panel_width * len(steps), max(1.1 + (panel_height + 0.1) * len(panels), 2.2))
     grid = figure.subplots(len(panels), len(steps), squeeze=False, gridspec_kw={"wspace": 0.12})
-    for row, (name, table) in zip(grid, panels.items(), strict=True):
+    for row, (name, table) in zip(grid, panels, strict=True):
         row[0].set_ylabel(name, parse_math=False)
         for axes, t in zip(row, steps, strict=True):
             # The leading axes, such as floors, stand side by side with a blank column between them.
@@ -104,6 +105,12 @@ def _maps(figure: Figure, panels: Mapping[str, np.ndarray], states: Labels, top:
         if 1 < layers <= 12:
             last.set_xticks(np.arange(layers) * (width + 1) + (width - 1) / 2, map(str, range(layers)))
             last.set_xlabel("first axis of the state" if len(states.shape) == 3 else "leading axes of the state")
+
+
+def _short(label: str) -> str:
+    """Cut the middle out of a label that would squeeze the picture."""
+    label = printable(label)
+    return label if len(label) <= 28 else f"{label[:18]}…{label[-9:]}"
 
 
 def _whole_ticks(axes: Axes) -> None:

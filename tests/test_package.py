@@ -43,7 +43,7 @@ before = state()
 import mfoml_torch as mf
 mf.solve(mf.games.random_linear())
 assert state() == before
-print(*{"lightning", "matplotlib", "qpth", "optuna"} & set(sys.modules), end="")
+print(*{"lightning", "matplotlib", "pandas", "qpth", "optuna", "pettingzoo", "gymnasium"} & set(sys.modules), end="")
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout == b""
 

@@ -1,8 +1,10 @@
 """The command line, `mfoml`."""
 
 import importlib
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jsonargparse import ArgumentError
@@ -13,6 +15,7 @@ from mfoml_torch.solvers.solution import NotConverged
 _COMMANDS = {
     "fit": "learn an equilibrium from play",
     "solve": "compute the equilibrium of a known game",
+    "estimate": "fit a game to a log of play, and solve it",
     "games": "list the built-in games",
 }
 _USAGE = "\n".join(
@@ -35,8 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"mfoml: unknown command {command!r}\n{_USAGE}" if command else _USAGE, file=sys.stderr)
         return 2
     sys.path.append(os.getcwd())  # a config may name a class in the working folder
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail a run in a terminal that lacks its letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        importlib.import_module(f"{__name__}.{command}").run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"mfoml {command}: warning: {text}", file=sys.stderr)
+            importlib.import_module(f"{__name__}.{command}").run(options)
     except _USERS_ERRORS as error:
         if os.environ.get("MFOML_TRACEBACK"):
             raise

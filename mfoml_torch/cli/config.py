@@ -1,7 +1,6 @@
 """Reading configs: the one place where files, format versions and short names of games are handled."""
 
 import argparse
-import codecs
 import json
 import re
 from pathlib import Path
@@ -13,13 +12,29 @@ from jsonargparse import ArgumentParser
 from mfoml_torch import games
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
+from mfoml_torch.logs.encoding import encoding_of
 
 _DEFAULT_GAME = "congestion"
+_MAX_BYTES = 2**24
 
 
-def add_shared_arguments(parser: ArgumentParser) -> None:
-    """Add the keys that `fit` and `solve` have in common."""
+def plain_parser(command: str, description: str) -> ArgumentParser:
+    """Return a parser with the keys that the commands outside Lightning have in common."""
+    parser = ArgumentParser(prog=f"mfoml {command}", description=description, exit_on_error=False)
+    parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file.")
+    add_version(parser)
+    names = "--default_root_dir", "--trainer.default_root_dir"
+    parser.add_argument(*names, type=str, default="runs", help="Where the run's new folder goes.")
+    return parser
+
+
+def add_version(parser: ArgumentParser) -> None:
+    """Add the key `format_version`."""
     parser.add_argument("--format_version", type=int, default=storage.FORMAT_VERSION, help="That of this config.")
+
+
+def add_game(parser: ArgumentParser) -> None:
+    """Add the key `game`."""
     parser.add_argument(
         "--game",
         type=Game,
@@ -28,7 +43,7 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def expanded(options: list[str]) -> list[str]:
+def expanded(options: list[str], with_game: bool = True) -> list[str]:
     """Return command-line options with each config file read, and the game named once, first, by its full path.
 
     The parser would otherwise hand the arguments of a game that is overridden, even its defaults, on to the next.
@@ -51,8 +66,8 @@ def expanded(options: list[str]) -> list[str]:
                 parts = [part if isinstance(part, str) else _without_game(part) for part in parts]
             game = named
         parts.append(config if config.get("game") else _without_game(config))
-    first = f"--game={game or _full_path(_DEFAULT_GAME)}"
-    return [first, *(part if isinstance(part, str) else f"--config={json.dumps(part, default=str)}" for part in parts)]
+    first = [f"--game={game or _full_path(_DEFAULT_GAME)}"] * with_game
+    return [*first, *(part if isinstance(part, str) else f"--config={json.dumps(part, default=str)}" for part in parts)]
 
 
 def _without_game(config: dict[str, Any]) -> dict[str, Any]:
@@ -101,20 +116,14 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _text(path: Path) -> str:
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:  # UTF-16 without its mark
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        # A legacy code page does no harm in comments. Anywhere else, its letters would be a guess.
-        lines = [re.sub(rb"(^|\s)#.*", b"", line) for line in data.splitlines()]
-        for number, line in enumerate(lines, 1):
-            if not line.isascii():
-                raise ValueError(f"{path}, line {number}: is not UTF-8. Save the file as UTF-8.") from error
-        return b"\n".join(lines).decode()
+    if (size := path.stat().st_size) > _MAX_BYTES:
+        raise ValueError(
+            f"{path}: has {size / 2**20:,.0f} MiB, and a config may have {_MAX_BYTES // 2**20}. Is it a log?"
+        )
+    text = path.read_text(encoding_of(path)) if path.is_file() else path.read_text("utf-8")
+    if not re.search(r"^ +[^\s#]", text, re.MULTILINE):  # YAML allows no tabs, but without spaces they are clear
+        text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)
+    return re.sub(r"(?<=:)\t+|[ \t]+(?=$)|\t+(?=#)", " ", text, flags=re.MULTILINE)
 
 
 def _full_path(name: str) -> str:

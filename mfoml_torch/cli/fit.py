@@ -71,7 +71,8 @@ class _Fit(LightningCLI):
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        config.add_shared_arguments(parser)
+        config.add_version(parser)
+        config.add_game(parser)
         parser.add_class_arguments(Population, "population", skip={"game"}, instantiate=False, default={"n_agents": 20})
         parser.add_argument(
             "--env",
@@ -106,7 +107,7 @@ class _Fit(LightningCLI):
             trainer.loggers = [TensorBoardLogger(folder.parent, name="", version=folder.name)]
         checkpoint, settings.ckpt_path = settings.ckpt_path, None
         if trainer.is_global_zero:
-            (folder / "config.yaml").write_text(self.parser.dump(settings), encoding="utf-8")
+            results.save_config(folder, self.parser.dump(settings))
         try:
             trainer.fit(learner, ckpt_path=checkpoint)
         except BaseException:
@@ -121,10 +122,10 @@ class _Fit(LightningCLI):
         shown = [name for name in ("exploitability", "regret", "mean_return") if name in history]
         if shown:
             series = {name.replace("_", " "): history[name] for name in shown}
-            plots.curves("episodes", history["episodes"], series).savefig(folder / "learning.png", dpi=120)
+            results.save_figure(folder / "learning.png", plots.curves("episodes", history["episodes"], series))
         figures = {"iterations": learner.iteration, "episodes": learner.episodes_played}
         last = {name.replace("_", " "): history[name][-1] for name in reversed(shown)}
-        results.report(folder, learner.model, learner.policy, figures | last)
+        results.report(folder, learner.model, learner.policy, learner.flow, figures | last)
 
 
 class _Recorder(Checkpoint):

@@ -7,13 +7,15 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from mfoml_torch import plots
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
+from mfoml_torch.core.labels import as_cell, printable
 
-_MAX_PRINTED_ROWS, _MAX_PRINTED_ACTIONS = 40, 9
+_MAX_PRINTED_ROWS, _MAX_PRINTED_ACTIONS = 60, 9
 
 
 def new_folder(root: str | Path, command: str) -> Path:
@@ -32,16 +34,16 @@ def new_folder(root: str | Path, command: str) -> Path:
 def save_policy(folder: Path, game: Game, policy: Tensor, flow: Tensor) -> None:
     """Write a policy and its flow, both `[T, S, A]`, as tensors, as a table and as pictures."""
     storage.write(storage.stamped(policy=policy.cpu(), flow=flow.cpu()), folder / "policy.pt")
-    actions = [_as_text(name) for name in game.action_labels]
-    states = [_as_text(name) for name in game.state_labels]
+    actions = [as_cell(name) for name in game.action_labels]
+    states = [as_cell(name) for name in game.state_labels]
     rows = (
         [t, state, *probabilities]
         for t, step in enumerate(policy.tolist())
         for state, probabilities in zip(states, step, strict=True)
     )
     save_table(folder / "policy.csv", ["step", "state", *actions], rows)
-    plots.policy(game, policy).savefig(folder / "policy.png", dpi=120)
-    plots.flow(game, flow).savefig(folder / "flow.png", dpi=120)
+    save_figure(folder / "policy.png", plots.policy(game, policy))
+    save_figure(folder / "flow.png", plots.flow(game, flow))
 
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -50,24 +52,37 @@ def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
         csv.writer(codecs.getwriter("utf-8")(file)).writerows(itertools.chain([header], rows))
 
 
-def report(folder: Path, game: Game, policy: Tensor, figures: Mapping[str, object]) -> None:
-    """Print a small policy and the figures on standard output, and the folder on standard error."""
-    if game.horizon * game.n_states <= _MAX_PRINTED_ROWS and game.n_actions <= _MAX_PRINTED_ACTIONS:
-        rows = [["step", "state", *game.action_labels]] + [
-            [str(t), game.state_labels[s], *(f"{p:.3f}" for p in policy[t, s].tolist())]
-            for t in range(game.horizon)
-            for s in range(game.n_states)
-        ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-        print()
+def save_config(folder: Path, text: str) -> None:
+    """Write the settings of a run."""
+    with storage.replacing(folder / "config.yaml") as file:
+        file.write(text.encode())
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    """Write a picture."""
+    with storage.replacing(path) as file:
+        figure.savefig(file, format="png", dpi=120)
+
+
+def report(folder: Path, game: Game, policy: Tensor, flow: Tensor, figures: Mapping[str, object]) -> None:
+    """Print a policy with its flow, both `[T, S, A]`, and the figures. The folder's path goes to standard error."""
+    masses, n_rows = flow.sum(-1).flatten(), game.horizon * game.n_states
+    # Of a long table, the rows with the most agents are shown. Rounding keeps noise from breaking ties.
+    shown = masses.round(decimals=6).sort(descending=True, stable=True).indices[:_MAX_PRINTED_ROWS].sort().values
+    actions, few = [printable(name) for name in game.action_labels], game.n_actions <= _MAX_PRINTED_ACTIONS
+    rows = [["step", "state", "share", *(actions if few else ["actions"])]]
+    for index in shown.tolist():
+        t, state = divmod(index, game.n_states)
+        cells = [f"{p:.3f}" for p in policy[t, state].tolist()]
+        used = [f"{name} {cell}" for name, cell in zip(actions, cells, strict=True) if cell != "0.000"]
+        listed = ", ".join(used[:_MAX_PRINTED_ACTIONS]) + ", ..." * (len(used) > _MAX_PRINTED_ACTIONS)
+        rows.append(
+            [str(t), printable(game.state_labels[state]), f"{masses[index].abs():.3f}", *(cells if few else [listed])]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    print(f"These are the {len(shown)} fullest of the {n_rows:,} rows in policy.csv.\n" if n_rows > len(shown) else "")
     for name, value in figures.items():
         print(f"{name}: {value:.6g}" if isinstance(value, float) else f"{name}: {value}", flush=True)
     print(f"Results are in {folder}", file=sys.stderr)
-
-
-def _as_text(label: str) -> str:
-    """Keep a spreadsheet from running a label as a formula. A plain number is harmless."""
-    is_number = label[1:].replace(".", "", 1).isdecimal() and label[0] in "+-"
-    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else label

@@ -2,8 +2,6 @@
 
 import sys
 
-from jsonargparse import ArgumentParser
-
 from mfoml_torch import plots
 from mfoml_torch.cli import config, results
 from mfoml_torch.solvers.driver import solve
@@ -12,17 +10,9 @@ from mfoml_torch.solvers.solution import NotConverged
 
 def run(options: list[str]) -> None:
     """Solve a game. The best policy met is saved even when it is short of the tolerance."""
-    parser = ArgumentParser(prog="mfoml solve", description="Compute a game's equilibrium.", exit_on_error=False)
-    parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file.")
-    config.add_shared_arguments(parser)
+    parser = config.plain_parser("solve", "Compute a game's equilibrium.")
+    config.add_game(parser)
     names = parser.add_function_arguments(solve, skip={"game"}, as_group=False)
-    parser.add_argument(
-        "--default_root_dir",
-        "--trainer.default_root_dir",
-        type=str,
-        default="runs",
-        help="Where the run's new folder goes.",
-    )
     settings = parser.parse_args(config.expanded(options))
     made = parser.instantiate(settings)
     failure = None
@@ -32,18 +22,18 @@ def run(options: list[str]) -> None:
         solution, failure = error.solution, error
 
     folder = results.new_folder(settings.default_root_dir, "solve")
-    (folder / "config.yaml").write_text(parser.dump(settings), encoding="utf-8")
+    results.save_config(folder, parser.dump(settings))
     rows = [(step, *record) for step, record in enumerate(solution.history)]
     results.save_table(folder / "history.csv", ["step", "exploitability", "seconds"], rows)
     results.save_policy(folder, made.game, solution.policy, solution.flow)
     curve = {"exploitability": [record.exploitability for record in solution.history]}
-    plots.curves("step", range(len(rows)), curve).savefig(folder / "convergence.png", dpi=120)
+    results.save_figure(folder / "convergence.png", plots.curves("step", range(len(rows)), curve))
     print(f"Took {solution.history[-1].seconds:.3g} s.", file=sys.stderr)
     figures = {
         "converged": solution.converged,
         "steps": solution.steps,
         "exploitability": solution.exploitability,
     }
-    results.report(folder, made.game, solution.policy, figures)
+    results.report(folder, made.game, solution.policy, solution.flow, figures)
     if failure is not None:
         raise failure

@@ -18,6 +18,9 @@ TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 ROUNDING = 1e-4
 # The largest single piece of memory that the library sets out to fill.
 MAX_BYTES = 4 * 2**30
+# A solver holds some forty tensors with an entry for each step, state and action.
+MAX_UNKNOWNS, MAX_HORIZON = 50_000_000, 100_000
+SPARSE_ADVICE = "Give the transition a buffer `successors` [S, A, K], or use fewer states."
 
 
 class NotFiniteError(ValueError):
@@ -146,6 +149,22 @@ def check_size(name: str, shape: Sequence[int], way_out: str) -> None:
             f"{name}: needs {' x '.join(f'{n:,}' for n in shape)} numbers, {size / 2**30:,.1f} GiB, "
             f"above the limit of {MAX_BYTES // 2**30} GiB. {way_out}"
         )
+
+
+def check_game_size(horizon: int, n_states: int, n_actions: int) -> None:
+    """Refuse a game that no solver could hold."""
+    if horizon > MAX_HORIZON:
+        raise ValueError(f"horizon: is {horizon:,}, above the limit of {MAX_HORIZON:,}. Use longer steps.")
+    if (size := horizon * n_states * n_actions) > MAX_UNKNOWNS:
+        raise ValueError(
+            f"game: has T x S x A = {horizon:,} x {n_states:,} x {n_actions:,} = {size:,} unknowns, above the limit of "
+            f"{MAX_UNKNOWNS:,}. Use fewer steps, states or actions."
+        )
+
+
+def check_dense(n_states: int, n_actions: int) -> None:
+    """Refuse a dense kernel that is above the limit."""
+    check_size("a dense transition", (n_states, n_actions, n_states), SPARSE_ADVICE)
 
 
 def check_finite(name: str, tensor: Tensor, axes: Sequence[str]) -> None:

@@ -64,6 +64,7 @@ class Game(nn.Module):
         self.n_actions = checks.whole_number("n_actions", n_actions)
         initial = checks.as_initial(initial)
         self.n_states = len(initial)
+        checks.check_game_size(*self.shape)
         if isinstance(initial, nn.Parameter):
             self.initial = initial
         else:
@@ -119,6 +120,8 @@ class Game(nn.Module):
             if not isinstance(self.successors, Tensor) or self.successors.dtype != torch.long:
                 raise TypeError("transition.successors: expected a long tensor [S, A, K], as a buffer.")
             checks.as_successors("transition.successors", self.successors, self.n_states, self.n_actions)
+        elif self.horizon > 1:
+            checks.check_dense(self.n_states, self.n_actions)
         modules = CheckedModules(self)
         with torch.no_grad(), evaluating(self):
             self._try_module("reward", modules.finite_reward, self.horizon)
@@ -138,6 +141,8 @@ class Game(nn.Module):
                 together = call(t, flow)
                 if first > 0:
                     continue
+                if together.ndim == 4 and len(together) > 1:  # solvers hold such a kernel for every step
+                    checks.check_size(name, (n_steps, *together.shape[1:]), checks.SPARSE_ADVICE)
                 alone, nested = call(t[-1], flow[-1]), call(t.unsqueeze(0), flow.unsqueeze(0))
             except (RuntimeError, IndexError) as error:
                 raise ValueError(

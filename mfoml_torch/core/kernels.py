@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from mfoml_torch.core.checks import check_size
 
 
 def push_forward(flow: Tensor, kernel: Tensor, successors: Tensor | None) -> Tensor:
@@ -44,3 +47,18 @@ def compact(tensor: Tensor, n_axes: int) -> Tensor:
         if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
+
+
+def successor_table(pairs: np.ndarray, targets: np.ndarray, n_states: int, n_actions: int) -> Tensor:
+    """Return successors `[S, A, K]` from distinct moves, given as flat `pairs` in rising order and their `targets`.
+
+    A short row repeats its first successor, and a pair without moves leads to its own state.
+    """
+    slots = np.arange(len(pairs)) - np.searchsorted(pairs, pairs)
+    shape = n_states, n_actions, int(slots.max(initial=0)) + 1
+    check_size("transition", shape, "Use fewer states.")
+    first = np.arange(n_states).repeat(n_actions)
+    first[pairs[slots == 0]] = targets[slots == 0]
+    table = first[:, None].repeat(shape[2], 1)
+    table[pairs, slots] = targets
+    return torch.from_numpy(table).view(shape)

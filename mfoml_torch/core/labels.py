@@ -1,12 +1,17 @@
 """What states and actions are called in tables and plots."""
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mfoml_torch.core.checks import whole_number
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -38,3 +43,31 @@ class Labels:
             return self.names[index]
         coordinates = tuple(int(i) for i in np.unravel_index(index, self.shape))
         return str(coordinates if len(coordinates) > 1 else index)
+
+
+def in_natural_order(labels: Iterable[str]) -> list[str]:
+    """Sort numbers by value, and other labels so that "room 2" comes before "room 10"."""
+
+    def key(label: str) -> tuple[float, list[tuple[int, str]], str]:
+        if _NUMBER.fullmatch(label):
+            return float(label), [], label
+        parts = re.split(r"0*(\d+)", label.casefold())
+        return math.inf, [(len(part) * (index % 2), part) for index, part in enumerate(parts)], label
+
+    return sorted(labels, key=key)
+
+
+def as_cell(label: str) -> str:
+    """Keep a spreadsheet from running a label as a formula, by a leading apostrophe. A plain number is harmless."""
+    return f"'{label}" if label.lstrip("' ").startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(label) else label
+
+
+def from_cell(cell: str) -> str:
+    """Return the label in a cell: without padding, in one Unicode form, and with `as_cell` undone."""
+    label = unicodedata.normalize("NFC", cell.strip())
+    return label[1:] if label.startswith("'") and as_cell(label[1:]) == label else label
+
+
+def printable(label: str) -> str:
+    """Spell out control characters, which a terminal would obey and a font cannot draw."""
+    return "".join(x if x.isprintable() else x.encode("unicode_escape").decode() for x in label)

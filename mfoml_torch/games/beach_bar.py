@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, constant, start
+from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, check_sizes, constant, start
 
 
 class NearTheBar(nn.Module):
@@ -35,5 +35,6 @@ def beach_bar(
     """
     if whole_number("bar", bar, 0) >= whole_number("n", n):
         raise ValueError(f"bar: must be one of the spots 0..{n - 1}, got {bar}.")
+    check_sizes(horizon, n, 3, dense=6)
     walk = NoisyWalk([n], LINE_MOVES, p_still)
     return Game(NearTheBar(n, bar), walk, start(initial, [n]), horizon, 3, action_names=LINE_MOVE_NAMES)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import Deterministic, cell_index, constant, grid, start
+from mfoml_torch.games.parts import Deterministic, cell_index, check_sizes, constant, grid, start
 
 
 class GroundFloor(nn.Module):
@@ -32,6 +32,7 @@ def building_evacuation(
     and sparse. After Pérolat et al. (2021), as in MFGLib. Constants: `reward.safety`, `reward.aversion`.
     """
     sizes = whole_number("floors", floors), whole_number("length", length), whole_number("width", width)
+    check_sizes(horizon, floors * length * width, 6)
     cells = grid(*sizes)
     moves = torch.tensor([[0, 1, 0], [0, -1, 0], [0, 0, -1], [0, 0, 1], [-1, 0, 0], [1, 0, 0]])
     possible = torch.ones(len(cells), 6, 1, dtype=torch.bool)

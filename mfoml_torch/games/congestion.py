@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, real_number, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, constant, start
+from mfoml_torch.games.parts import LINE_MOVE_NAMES, LINE_MOVES, NoisyWalk, check_sizes, constant, start
 
 
 class CrowdAversion(nn.Module):
@@ -29,6 +29,7 @@ def congestion(horizon: int = 6, n: int = 6, crowding: float = 4.0, *, initial: 
     Monotone for `crowding` ≥ 0, with bounded, Lipschitz rewards, so the paper's theorems apply. Our own game.
     Constants: `reward.appeal`, `reward.move_cost`, `reward.crowding`, `transition.p_still`.
     """
-    reward = CrowdAversion(whole_number("n", n), real_number("crowding", crowding))
+    check_sizes(horizon, whole_number("n", n), 3, dense=6)
+    reward = CrowdAversion(n, real_number("crowding", crowding))
     walk = NoisyWalk([n], LINE_MOVES, p_still=0.8)
     return Game(reward, walk, start(initial, [n]), horizon, 3, action_names=LINE_MOVE_NAMES)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import NoisyWalk, constant, grid, start
+from mfoml_torch.games.parts import NoisyWalk, check_sizes, constant, grid, start
 
 
 class NearTheTarget(nn.Module):
@@ -42,7 +42,8 @@ def crowd_motion(
     the default horizon. Constants: `reward.attraction`, `reward.aversion`, `transition.p_still`.
     """
     sizes = whole_number("length", length), whole_number("width", width)
-    steps = torch.arange(whole_number("horizon", horizon)).unsqueeze(-1)
+    check_sizes(horizon, length * width, 5)
+    steps = torch.arange(horizon).unsqueeze(-1)
     if targets is None:
         targets = torch.tensor([length // 2, width // 2]) + steps // 2 % 2 * torch.tensor([-1, 1])
     targets = checks.as_floats("targets", targets)

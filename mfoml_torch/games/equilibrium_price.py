@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import Deterministic, constant, grid, start
+from mfoml_torch.games.parts import Deterministic, check_sizes, constant, grid, start
 
 
 class Profit(nn.Module):
@@ -37,8 +37,9 @@ def equilibrium_price(
     A state is the stock and an action is (output, order). Monotone. After Guo et al. (2022), as in MFGLib.
     Constants: `reward.demand`, `reward.costs`.
     """
-    stock = torch.arange(whole_number("max_stock", max_stock, 0) + 1).unsqueeze(-1)
     sizes = whole_number("max_output", max_output, 0) + 1, whole_number("max_order", max_order, 0) + 1
+    check_sizes(horizon, whole_number("max_stock", max_stock, 0) + 1, sizes[0] * sizes[1], dense=2)
+    stock = torch.arange(max_stock + 1).unsqueeze(-1)
     output, order = grid(*sizes).unbind(-1)
     return Game(
         Profit(stock, output, order),

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, real_number, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import constant, start
+from mfoml_torch.games.parts import check_sizes, constant, start
 
 TIME_STEP = 0.1
 
@@ -79,8 +79,9 @@ def linear_quadratic(
     Constants: `reward.incentive`, `reward.distance_cost`, `reward.final_cost`, `transition.sigma`.
     """
     radius, max_push = whole_number("radius", radius, 0), whole_number("max_push", max_push, 0)
+    check_sizes(horizon, 2 * radius + 1, 2 * max_push + 1, dense=whole_number("horizon", horizon))
     return Game(
-        QuadraticCosts(radius, max_push, whole_number("horizon", horizon)),
+        QuadraticCosts(radius, max_push, horizon),
         DriftToMean(radius, max_push, real_number("sigma", sigma, at_least=0)),
         start(initial, [2 * radius + 1]),
         horizon,

@@ -26,6 +26,12 @@ def start(initial: TensorLike | None, shape: Sequence[int], default: Sequence[fl
     return given.flatten().double() if given.ndim > 1 else given.double()
 
 
+def check_sizes(horizon: int, n_states: int, n_actions: int, dense: int = 0) -> None:
+    """Refuse a game that is too large before any of it is made. It would hold `dense` tensors `[S, A, S]`."""
+    checks.check_game_size(checks.whole_number("horizon", horizon), n_states, n_actions)
+    checks.check_size("game", (dense, n_states, n_actions, n_states), "This one is dense: use fewer states.")
+
+
 def grid(*sizes: int) -> Tensor:
     """Return the coordinates `[S, len(sizes)]` of a grid's cells, in row-major order."""
     return torch.cartesian_prod(*map(torch.arange, sizes)).reshape(-1, len(sizes))

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, real_number, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import constant, start
+from mfoml_torch.games.parts import check_sizes, constant, start
 
 
 class Affine(nn.Module):
@@ -35,6 +35,7 @@ def random_linear(
     Constants: `weight` and `bias` of both modules.
     """
     n, scale = whole_number("n", n), real_number("scale", scale)
+    check_sizes(horizon, n, n, dense=2 + whole_number("horizon", horizon))
     generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
 
     def draw(n_axes: int) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike, whole_number
 from mfoml_torch.core.game import Game
-from mfoml_torch.games.parts import constant, start
+from mfoml_torch.games.parts import check_sizes, constant, start
 
 
 def _disunity(flow: Tensor) -> Tensor:
@@ -44,4 +44,5 @@ def treasure_hunting(horizon: int = 6, n: int = 3, *, initial: TensorLike | None
     Not monotone, with several equilibria. After Guo et al. (2022), as in MFGLib.
     Constants: `reward.treasure`.
     """
-    return Game(Treasure(whole_number("n", n)), Confusion(n), start(initial, [n]), horizon, n)
+    check_sizes(horizon, whole_number("n", n), n, dense=whole_number("horizon", horizon))
+    return Game(Treasure(n), Confusion(n), start(initial, [n]), horizon, n)

@@ -11,6 +11,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.calling import Looped
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game
+from mfoml_torch.core.kernels import successor_table
 from mfoml_torch.core.policies import first_policy
 from mfoml_torch.interop.openspiel_rounds import Outcome, Round, Walk, key_of
 
@@ -109,20 +110,14 @@ class _Moves(nn.Module):
         steps = [_entries(each.outcome) for each in rounds]
         codes = [(state * n_actions + action) * n_states + target for state, action, target, _ in steps]
         listed = np.unique(np.concatenate([np.zeros(0, dtype=int), *codes]))
-        pairs = listed // n_states
-        slots = np.arange(len(listed)) - np.searchsorted(pairs, pairs)
-        shape = (len(rounds), n_states * n_actions, slots.max(initial=0) + 1)
-        checks.check_size("game", shape, "Load a smaller one.")
-        successors, kernels = np.zeros(shape[1:], dtype=int), np.zeros(shape)
-        successors[pairs, slots] = listed % n_states
-        successors = np.where(
-            np.arange(shape[2]) < np.bincount(pairs, minlength=shape[1])[:, None], successors, successors[:, :1]
-        )
-        for kernel, code, step in zip(kernels, codes, steps, strict=True):
-            kernel[code // n_states, slots[np.searchsorted(listed, code)]] = step[-1]
+        successors = successor_table(listed // n_states, listed % n_states, n_states, n_actions)
+        checks.check_size("game", (len(rounds), *successors.shape), "Load a smaller one.")
+        kernels = np.zeros((len(rounds), *successors.shape))
+        for kernel, (state, action, target, chance) in zip(kernels, steps, strict=True):
+            kernel[state, action, (successors.numpy()[state, action] == target[:, None]).argmax(-1)] = chance
         kernels[..., 0] += kernels.sum(-1) == 0
-        self.register_buffer("successors", torch.from_numpy(successors).unflatten(0, (n_states, n_actions)))
-        self.register_buffer("kernels", torch.from_numpy(kernels).unflatten(1, (n_states, n_actions)))
+        self.register_buffer("successors", successors)
+        self.register_buffer("kernels", torch.from_numpy(kernels))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
         return self.kernels[t]

@@ -4,11 +4,12 @@ Like OpenSpiel's own algorithms, it takes states with one observation string for
 depth-first walk meets.
 """
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from mfoml_torch.core.labels import in_natural_order
 
 _OUT_OF_STEP = (
     "game: its agents do not all go through rounds of one decision, any chance nodes and one mean-field node, "
@@ -35,7 +36,7 @@ class Walk:
         self._twins: list[tuple[Any, Any]] = []
         laws = [self._law(node) for node in sources]
         met = {key: place for place, (key, node) in enumerate(self._nodes.items()) if not node.is_chance_node()}
-        keys = sorted(met, key=lambda key: [int(x) if x.isdecimal() else x for x in re.split(r"(\d+)", key)])
+        keys = in_natural_order(met)
         self.ends, index = [(met[key], self._nodes[key]) for key in keys], {key: i for i, key in enumerate(keys)}
         moves = [(source, index[key], p) for source, law in enumerate(laws) for key, p in law.items()]
         self.moves = tuple(np.array(column) for column in zip(*moves, strict=True))

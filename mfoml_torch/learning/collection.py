@@ -39,6 +39,9 @@ class Collector:
 
         Returns what was observed, and each episode's return `[E]`, as a mean over all agents.
         """
+        pairs = self.n_states * self.n_actions
+        records = min(self.n_agents, pairs * self.n_states) if self.observe == "all" else 1
+        checks.check_size("episodes", (n_episodes, self.horizon, pairs + 4 * records), "Play fewer per iteration.")
         size = self.max_episodes or n_episodes
         choices = torch.cat([policy, uniform], 1)  # the explorer's rows follow everyone else's
         batches = [

@@ -14,7 +14,7 @@ from mfoml_torch.core.game import CheckedModules, Game, starting_from
 from mfoml_torch.learning.store import EpisodeStore
 from mfoml_torch.models.estimator import Estimator
 from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.losses import LOSSES, mean_loss, n_steps
+from mfoml_torch.models.losses import mean_loss, n_steps
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 
 MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
@@ -53,7 +53,7 @@ class Fitter(nn.Module):
 
         The `shared` generator is the same on all ranks, and picks what the store drops. `own_seed` picks minibatches.
         """
-        names = [name for name in LOSSES if n_steps(name, new)]
+        names = [name for name in ("reward", "transition") if n_steps(name, new)]
         with torch.no_grad(), evaluating(game):
             # A table is refitted or replaced as a whole, and its error on fresh episodes tells little.
             scored = [name for name in names if not isinstance(getattr(game, name), TabularReward | TabularTransition)]

@@ -1,6 +1,6 @@
 """How well a game's modules explain episodes: squared error for rewards, and log likelihood for moves."""
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,11 +9,9 @@ from mfoml_torch.core.game import CheckedModules
 from mfoml_torch.models.experience import Experience, matching_entries
 
 _CHUNK_ENTRIES = 2**20
-# A move that the model rules out costs as much as one of this probability.
-_LEAST_PROBABILITY = 1e-30
 
 
-def squared_errors(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
+def _squared_errors(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
     """Return the summed squared error of the observed rewards in the steps `(episode, t)`, both `[B]`."""
     count, sums = experience.count[episode, t].double(), experience.reward_sum[episode, t].double()
     rewards = modules.reward(t, experience.flow[episode, t].to(modules.dtype))
@@ -21,7 +19,7 @@ def squared_errors(modules: CheckedModules, experience: Experience, episode: Ten
     return experience.reward_squares[episode, t].double().sum() + (predicted * (count * predicted - 2 * sums)).sum()
 
 
-def surprises(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
+def _surprises(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor, floor: float) -> Tensor:
     """Return the summed negative log probability of the observed moves in the steps `(episode, t)`, both `[B]`."""
     pair, next_state, count = (x[episode, t] for x in (experience.pair, experience.next_state, experience.count))
     kernel = modules.transition(t, experience.flow[episode, t].to(modules.dtype)).flatten(-3)
@@ -32,10 +30,7 @@ def surprises(modules: CheckedModules, experience: Experience, episode: Tensor, 
         entries = first + torch.arange(modules.n_next, device=t.device)
         weights = matching_entries(modules.successors, pair, next_state, count)  # type: ignore[assignment]
     chosen = kernel.expand(len(t), -1).gather(1, entries.flatten(1)).view_as(entries)
-    return -(count * ((chosen * weights).sum(-1) + _LEAST_PROBABILITY).log()).sum()
-
-
-LOSSES: dict[str, Callable[..., Tensor]] = {"reward": squared_errors, "transition": surprises}
+    return -(count * ((chosen * weights).sum(-1) + floor).log()).sum()
 
 
 def n_steps(name: str, experience: Experience) -> int:
@@ -43,14 +38,18 @@ def n_steps(name: str, experience: Experience) -> int:
     return experience.flow.shape[1] - (name == "transition")
 
 
-def mean_loss(name: str, modules: CheckedModules, experience: Experience, rows: Tensor | None = None) -> Tensor:
+def mean_loss(
+    name: str, modules: CheckedModules, experience: Experience, rows: Tensor | None = None, floor: float = 1e-30
+) -> Tensor:
     """Return the loss of the "reward" or the "transition" per observed agent and step.
 
-    `rows` `[B]` picks steps, which are numbered episode by episode. By default all count.
+    `rows` `[B]` picks steps, which are numbered episode by episode. By default all count. A move that the model rules
+    out costs as much as one of probability `floor`.
     """
     length = n_steps(name, experience)
     rows = torch.arange(len(experience) * length, device=experience.flow.device) if rows is None else rows
     entries = experience.flow[0, 0].numel() * (modules.n_next if name == "transition" else 1)
     chunks = rows.split(max(1, _CHUNK_ENTRIES // entries))
-    total = sum(LOSSES[name](modules, experience, chunk // length, chunk % length) for chunk in chunks)
+    loss = _squared_errors if name == "reward" else partial(_surprises, floor=floor)
+    total = sum(loss(modules, experience, chunk // length, chunk % length) for chunk in chunks)
     return total / experience.count[rows // length, rows % length].sum()

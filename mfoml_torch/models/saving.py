@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
@@ -33,6 +33,11 @@ def described(game: Game) -> dict[str, Any]:
         settings = module.settings() if type(module) in _READY.values() else None
         description[name] = {"class": type(module).__name__, "settings": settings, "tensors": module.state_dict()}
     return description
+
+
+def save_model(game: Game, policy: Tensor, path: str | os.PathLike[str]) -> None:
+    """Write an estimated game and a policy `[T, S, A]` of it."""
+    storage.write(storage.stamped(policy=policy, model=described(game)), path)
 
 
 def load_model(

@@ -39,6 +39,7 @@ class Population:
         self.game, self.horizon, self.n_actions = game, game.horizon, game.n_actions
         self.state_labels, self.action_labels = game.state_labels, game.action_labels
         self.n_agents = checks.whole_number("n_agents", n_agents)
+        _check_agents("n_agents", 1, self.n_agents)
         self.reward_noise = checks.real_number("reward_noise", reward_noise, at_least=0)
         self.initial_states = None
         if initial_states is not None:
@@ -69,6 +70,7 @@ class Population:
         if not isinstance(generator, torch.Generator):
             raise TypeError(f"generator: expected a torch.Generator, got {generator!r}.")
         shape, initial = (checks.whole_number("n_episodes", n_episodes), self.n_agents), self.initial
+        _check_agents("n_episodes", *shape)
         if self.initial_states is None:
             self._states = draw(initial[None], initial.new_zeros((), dtype=torch.long).expand(shape), generator)
         else:
@@ -119,3 +121,9 @@ class Population:
             rows = pairs + n_pairs * torch.arange(len(pairs), device=pairs.device).unsqueeze(-1)
         drawn, successors = draw(table, rows, self._generator), self.game.successors
         return drawn if successors is None else successors.take(drawn.add_(pairs, alpha=successors.shape[-1]))
+
+
+def _check_agents(name: str, n_episodes: int, n_agents: int) -> None:
+    """Refuse more agents at once than fit, at eight numbers each."""
+    way_out = "Play max_episodes at a time." if n_episodes > 1 else "Use fewer agents, or solve the mean-field game."
+    checks.check_size(name, (n_episodes, n_agents, 8), way_out)

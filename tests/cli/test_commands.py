@@ -82,9 +82,10 @@ def test_a_game_never_inherits_another_games_arguments(mfoml, options, name, hor
     assert (game["class_path"], game["init_args"]["horizon"]) == (f"mfoml_torch.games.{name}", horizon)
 
 
+@pytest.mark.filterwarnings("default:.*Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_config_reads_the_same_in_any_encoding(mfoml, encoding):
-    Path("a.yaml").write_bytes("# café\r\n\r\ngame: SIS\r\ntol: 1e-3\r\n".encode(encoding))
+    Path("a.yaml").write_bytes("# café\r\n\r\ngame:\r\n\tclass_path:\tSIS\r\ntol: 1e-3\r\n".encode(encoding))
     printed = yaml.safe_load(mfoml("solve", "-c", "a.yaml", "--print_config")[1])
     assert (printed["game"]["class_path"], printed["tol"]) == ("mfoml_torch.games.sis", 0.001)
 

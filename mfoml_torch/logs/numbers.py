@@ -1,0 +1,66 @@
+"""Reading a column of numbers whose decimal mark is not known beforehand."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+_OTHER = {".": ",", ",": "."}
+_SPACES = " '’\u00a0\u202f"
+
+
+class NumberColumn:
+    """Reads text under both decimal marks, piece by piece, until one reading fails."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in decimal or ".,"}
+        self.faults: dict[str, tuple[int, str]] = {}
+        self.doubt: tuple[int, str] | None = None
+
+    def add(self, cells: np.ndarray, rows: np.ndarray) -> None:
+        """Read `cells`, an array of strings, which stand in `rows`."""
+        for mark in list(self.readings):
+            values = _parsed(cells, mark)
+            if np.isfinite(values).all():
+                self.readings[mark].append(values)
+            else:
+                first = int(np.isfinite(values).argmin())
+                self.faults[mark] = int(rows[first]), cells[first].strip()
+                del self.readings[mark]
+        if self.doubt is None and len(self.readings) == 2:
+            differs = np.flatnonzero(self.readings["."][-1] != self.readings[","][-1])
+            self.doubt = (int(rows[differs[0]]), cells[differs[0]].strip()) if len(differs) else None
+
+    def values(self, usual: str, where: Callable[[int], str]) -> np.ndarray:
+        """Return the numbers. If both readings hold, the `usual` mark of such a file decides, unless it is not used."""
+        if not self.readings:
+            row, cell = max(self.faults.values())
+            mixed = np.isfinite([_parsed(np.array([cell], dtype=object), mark) for mark in ".,"]).any()
+            cause = "has another decimal mark than was given or used before" if mixed else "is no finite number"
+            raise ValueError(f"{where(row)}: the reward " + (f"{cell!r} {cause}." if cell else "is empty."))
+        if len(self.readings) == 2 and self.doubt is not None and usual not in self.doubt[1]:
+            raise ValueError(
+                f"{where(self.doubt[0])}: the reward {self.doubt[1]!r} may have a decimal mark or a thousands mark. "
+                "Say which is decimal, with the option decimal."
+            )
+        return np.concatenate(self.readings.get(usual) or next(iter(self.readings.values())))
+
+
+def _parsed(cells: np.ndarray, mark: str) -> np.ndarray:
+    """Return the numbers. From the first cell that is none, they are NaN."""
+    joined = "\0".join(cells)
+    if _OTHER[mark] not in joined and "_" not in joined:
+        try:
+            return np.fromiter(map(float, joined.replace(mark, ".").split("\0")), float, len(cells))
+        except ValueError:
+            pass
+    groups = _OTHER[mark] + _SPACES
+    number = re.compile(rf"[-+]?([1-9]\d{{0,2}}([{groups}]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?")
+    plain, values = str.maketrans(mark, ".", groups), np.full(len(cells), np.nan)
+    for index, cell in enumerate(cells):
+        text = cell.strip().replace("−", "-")
+        try:
+            values[index] = float(text.translate(plain) if number.fullmatch(text) else "")
+        except ValueError:
+            break
+    return values

@@ -1,0 +1,41 @@
+import random
+from pathlib import Path
+
+import mfoml_torch as mf
+
+EXAMPLE = Path(__file__).parents[2] / "configs" / "simulated_log.csv"
+
+
+def test_the_output_depends_on_the_data_alone(mfoml):
+    status, output, errors = mfoml("estimate", EXAMPLE)
+    assert (status, errors.splitlines()[-1]) == (0, f"Results are in {Path('runs/estimate-1')}")
+    assert output.splitlines()[1].split()[:2] == ["0", "café"]
+    assert {"model.pt", "policy.csv", "policy.png"} < {path.name for path in Path("runs/estimate-1").iterdir()}
+
+    rows = [line.split(",") for line in EXAMPLE.read_text("utf-8").splitlines()[2:]]
+    random.Random(0).shuffle(rows)
+    lines = [f"{r.replace('.', ',')};{a};{s};{i};{int(t) + 1};{e}" for e, t, i, s, a, r in rows]
+    Path("b.txt").write_text("\r".join(["Mein Log", "Reward;Action;Ort;Agent;Step;Episode", *lines]), "utf-16")
+    assert mfoml("estimate", "b.txt", "--columns.state=ort")[1] == output
+    assert mfoml("estimate", "--config", "runs/estimate-2/config.yaml")[1] == output
+
+
+def test_the_fitted_game_can_be_solved_again(mfoml):
+    mfoml("estimate", EXAMPLE)
+    assert mfoml("solve", "--game=mfoml_torch.load_model", "--game.path=runs/estimate-1/model.pt")[0] == 0
+    assert mf.exploitability(mf.load_model("runs/estimate-1/model.pt"), mf.load_policy("runs/solve-1/policy.pt")) < 1e-8
+
+
+def test_labels_stay_text_in_the_terminal_the_table_and_the_plots(mfoml):
+    text = EXAMPLE.read_text("utf-8").replace("stage", "=A1").replace("café", "[red]$\\x$").replace("stay", "\x1b[2J")
+    Path("a.csv").write_text(text, "utf-8")
+    status, output, errors = mfoml("estimate", "a.csv")
+    assert (status, "warning" in errors) == (0, False)
+    assert all(label in output for label in ("=A1", "[red]$\\x$", "\\x1b[2J"))
+    assert "0,'=A1," in Path("runs/estimate-1/policy.csv").read_text("utf-8")
+
+
+def test_a_broken_log_gets_a_message_and_leaves_nothing(mfoml):
+    Path("a.csv").write_text("episode,step,agent,state,action,reward\n0,0,0,a,b,\n")
+    assert mfoml("estimate", "a.csv") == (1, "", "mfoml estimate: error: a.csv, line 2: the reward is empty.\n")
+    assert not Path("runs").exists()

@@ -1,0 +1,73 @@
+import pandas as pd
+import pytest
+import torch
+
+import mfoml_torch as mf
+from tests import random_games, reference
+
+
+def varied(game, count):
+    scores = 1.5 * torch.randn(count, *game.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return scores.masked_fill(~game.allowed, -torch.inf).softmax(-1)
+
+
+def in_true_order(found, game):
+    states = [list(found.game.state_labels).index(name) for name in game.state_labels]
+    actions = [list(found.game.action_labels).index(name) for name in game.action_labels]
+    return found.solution.policy[:, states][:, :, actions]
+
+
+@pytest.mark.parametrize("game", [mf.games.congestion(), mf.games.sis(5), random_games.make(0, horizon=1)])
+def test_the_equilibrium_from_a_log_is_nearly_one_of_the_true_game(game, tmp_path):
+    mf.write_log(mf.Population(game, 50, reward_noise=0.2), tmp_path / "log.csv", varied(game, 200))
+    found = mf.estimate(tmp_path / "log.csv")
+    uniform = reference.exploitability(game, torch.full(game.shape, 1 / game.n_actions))
+    assert reference.exploitability(game, in_true_order(found, game)) < 0.05 * uniform
+    assert found.fit["held-out reward error (root mean square)"] == pytest.approx(0.2, rel=0.05)
+    assert (found.fit["rows"], found.fit["held-out episodes"]) == (200 * 50 * game.horizon, 40)
+
+    found.save(tmp_path / "model.pt")
+    assert mf.exploitability(mf.load_model(tmp_path / "model.pt"), mf.load_policy(tmp_path / "model.pt")) < 1e-6
+
+
+def test_a_written_log_holds_the_rewards_of_its_own_flows_and_overwrites_nothing(tmp_path):
+    game, path = mf.games.left_right(), tmp_path / "log.csv"
+    mf.write_log(mf.Population(game, 5), path, varied(game, 1)[0], episodes=3)
+    assert "Simulated" in path.read_text().splitlines()[0]
+    last = pd.read_csv(path, skiprows=1).query("step == 1")
+    shares = last.groupby(["episode", "state"])["agent"].transform("size") / 5
+    assert last["reward"].tolist() == pytest.approx((-shares * last["state"].map({"left": 1, "right": 2})).tolist())
+    with pytest.raises(FileExistsError):
+        mf.write_log(mf.Population(game, 5), path, varied(game, 1))
+
+
+def simulated(game, policies, tmp_path, n_agents=50):
+    mf.write_log(mf.Population(game, n_agents), tmp_path / "log.csv", policies, episodes=20)
+    return pd.read_csv(tmp_path / "log.csv", skiprows=1)
+
+
+def test_a_pair_that_was_never_seen_is_forbidden(tmp_path):
+    game = mf.games.congestion(3, 3)
+    policies = varied(game, 20)
+    policies[:, :, 0, 2] = 0  # nobody goes right from state 0, which would be the best move
+    found = mf.estimate(simulated(game, policies / policies.sum(-1, keepdim=True), tmp_path))
+    assert (~found.game.allowed).nonzero().tolist() == [
+        [t, 0, list(found.game.action_labels).index("right")] for t in range(3)
+    ]
+    assert in_true_order(found, game)[:, 0, 2].max() == 0
+
+
+def test_an_equilibrium_far_from_the_data_draws_a_warning(tmp_path):
+    game = mf.games.congestion()
+    with pytest.warns(UserWarning, match="far from the flows in the log"):
+        mf.estimate(simulated(game, torch.tensor([0.8, 0.1, 0.1]).expand(game.shape), tmp_path, 200))
+
+
+def test_episodes_may_differ_in_size_and_in_their_agents_names():
+    rows = []
+    for episode, (left, right) in enumerate([(1, 1), (3, 1), (1, 4), (2, 4), (5, 2), (3, 3)]):
+        for agent, road in enumerate("l" * left + "r" * right):
+            reward = -(left if road == "l" else 2 * right) / (left + right)
+            rows.append((episode, 1, f"{episode}.{agent}", "home", road, reward))
+    found = mf.estimate(pd.DataFrame(rows, columns=["episode", "step", "agent", "state", "action", "reward"]))
+    assert found.solution.policy.flatten().tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-3)
