@@ -30,6 +30,7 @@ benchmark: .venv-peers/ready .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_learning.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_gradients.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_nash_conv.py
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_logs.py
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -104,14 +104,17 @@ def _parsed(text: str, source: str) -> Any:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
-        raise ValueError(f"{source}{line}: {getattr(error, 'problem', error)}.") from error
+        problem = str(getattr(error, "problem", error))
+        advice = " Indent with spaces alone, not with tabs." * ("\\t" in problem)
+        raise ValueError(f"{source}{line}: {problem}.{advice}") from error
 
 
 def _read(path: Path) -> dict[str, Any]:
     config = _parsed(_text(path), str(path)) or {}
     if not isinstance(config, dict):
         raise ValueError(f"{path}: expected keys with values, as --print_config shows them.")
-    storage.check_version(config.get("format_version", 1), str(path))
+    version = config.get("format_version", 1)
+    storage.check_version(int(version) if str(version).isdecimal() else version, str(path))
     return config
 
 
@@ -121,9 +124,11 @@ def _text(path: Path) -> str:
             f"{path}: has {size / 2**20:,.0f} MiB, and a config may have {_MAX_BYTES // 2**20}. Is it a log?"
         )
     text = path.read_text(encoding_of(path)) if path.is_file() else path.read_text("utf-8")
+    if not text.strip():
+        raise ValueError(f"{path}: is empty.")
     if not re.search(r"^ +[^\s#]", text, re.MULTILINE):  # YAML allows no tabs, but without spaces they are clear
         text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)
-    return re.sub(r"(?<=:)\t+|[ \t]+(?=$)|\t+(?=#)", " ", text, flags=re.MULTILINE)
+    return re.sub(r"(?<=:)[\t\xa0]+|[ \t]+(?=$)|\t+(?=#)", " ", text, flags=re.MULTILINE)
 
 
 def _full_path(name: str) -> str:

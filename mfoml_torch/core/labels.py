@@ -11,6 +11,7 @@ import numpy as np
 from mfoml_torch.core.checks import whole_number
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -70,4 +71,4 @@ def from_cell(cell: str) -> str:
 
 def printable(label: str) -> str:
     """Spell out control characters, which a terminal would obey and a font cannot draw."""
-    return "".join(x if x.isprintable() else x.encode("unicode_escape").decode() for x in label)
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), label)

@@ -40,8 +40,11 @@ def encoding_of(path: Path, given: str | None = None) -> str:
         return encoding
     # A file with UTF-8 letters as well is damaged or pieced together, and a code page would garble those.
     if known or head.startswith(codecs.BOM_UTF8) or _first_fault(path, "cp1252") or _has_utf8_letters(path):
-        raise ValueError(f"{path}, line {line}: is not {known or 'UTF-8'} text. Save the file as UTF-8.")
-    warnings.warn(f"{path}, line {line}: is not UTF-8, so the file is read as Windows-1252.", stacklevel=2)
+        raise ValueError(f"{path}, line {line}: is not {known or 'UTF-8'} text, or holds a NUL. Save it as UTF-8.")
+    warnings.warn(
+        f"{path}, line {line}: is not UTF-8, and is read as Windows-1252. If letters look wrong, save it as UTF-8.",
+        stacklevel=2,
+    )
     return "cp1252"
 
 

@@ -1,12 +1,13 @@
 """Reading a column of numbers whose decimal mark is not known beforehand."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
 
 _OTHER = {".": ",", ",": "."}
-_SPACES = " '’\u00a0\u202f"
+_SPACES = " '’"
 
 
 class NumberColumn:
@@ -58,7 +59,7 @@ def _parsed(cells: np.ndarray, mark: str) -> np.ndarray:
     number = re.compile(rf"[-+]?([1-9]\d{{0,2}}([{groups}]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?")
     plain, values = str.maketrans(mark, ".", groups), np.full(len(cells), np.nan)
     for index, cell in enumerate(cells):
-        text = cell.strip().replace("−", "-")
+        text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
         try:
             values[index] = float(text.translate(plain) if number.fullmatch(text) else "")
         except ValueError:

@@ -1,6 +1,7 @@
 """A log as whole trajectories, in an order that does not depend on that of its rows."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -129,7 +130,8 @@ def _check_complete(table: Table, keys: np.ndarray, order: np.ndarray, horizon: 
 def _warn_of_twins(kind: str, labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        if (twin := seen.setdefault(re.sub(r"(?<=\d)\.0+$", "", label.casefold()), label)) != label:
+        plain = re.sub(r"(?<=\d)\.0+$|(?<=\w)[.,;]$|\s", "", unicodedata.normalize("NFKC", label).casefold())
+        if (twin := seen.setdefault(plain, label)) != label:
             warnings.warn(
                 f"log: {twin!r} and {label!r} count as two {kind}s. Spell them alike if they are one.", stacklevel=2
             )
