@@ -2,6 +2,7 @@
 
 import logging
 import pkgutil
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -11,7 +12,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from mfoml_torch import plots
 from mfoml_torch.cli import config, results
@@ -110,9 +111,11 @@ class _Fit(LightningCLI):
             results.save_config(folder, self.parser.dump(settings))
         try:
             trainer.fit(learner, ckpt_path=checkpoint)
-        except BaseException:
+        except BaseException as error:
             if (folder / "last.ckpt").exists():
                 print(f"To resume: mfoml fit --ckpt_path {folder / 'last.ckpt'}", file=sys.stderr)
+            if isinstance(error, SIGTERMException):  # which would end the process as a success
+                raise SystemExit(128 + signal.SIGTERM) from error
             raise
         if not trainer.is_global_zero:
             return
