@@ -41,7 +41,7 @@ def main() -> None:
         began = time.perf_counter()
         game = mf.interop.from_openspiel(theirs)
         policy = mf.interop.to_openspiel(game, mf.solve(game, tol=TOLERANCE, progress=False).policy)
-        ours, cut = time.perf_counter() - began, score > TOLERANCE
+        ours, cut = time.perf_counter() - began, bool(score > TOLERANCE)
         scored = f"{NashConv(theirs, policy).nash_conv():.0e}"
         rows.append(
             [

@@ -67,14 +67,14 @@ def _heatmaps(panels: _Panels, states: Labels, title: str, unit: str, top: float
 
 
 def _timelines(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
-    rows = math.ceil(len(panels) / 4)
-    columns = math.ceil(len(panels) / rows)
-    figure.set_size_inches(2.5 + 2.5 * columns, 0.7 + rows * min(1.6 + 0.15 * len(states), 4))
+    columns = math.ceil(len(panels) / 4)  # narrow, since TensorBoard shrinks a picture to the width of its card
+    rows = math.ceil(len(panels) / columns)
+    figure.set_size_inches(2.5 + 2.2 * columns, 1.1 + rows * min(0.7 + 0.16 * len(states), 3))
     for position, (name, table) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, position + 1)
         axes.imshow(table.T, vmin=0, vmax=top, aspect="auto", interpolation="nearest")
         axes.set_title(name, parse_math=False, fontsize="medium")
-        axes.set_xlabel("step")
+        axes.set_xlabel("step" if position + columns >= len(panels) else "")
         _whole_ticks(axes)
         if position % columns:
             axes.set_yticks([])

@@ -15,6 +15,12 @@ class Dashboard(Callback):
         self.settings = settings
         self._introduced, self._drawn = False, 0
 
+    def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):  # it writes these to hparams.yaml before the first iteration
+                logger.hparams = {**(logger.hparams if isinstance(logger.hparams, dict) else vars(logger.hparams))}
+                logger.hparams.update(self.settings)
+
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero:
             return
@@ -36,9 +42,9 @@ class Dashboard(Callback):
             # The logger's own method would show a dummy metric, or add a false point to each curve.
             from torch.utils.tensorboard.summary import hparams
 
-            logger.hparams = {**vars(logger.hparams)} if not isinstance(logger.hparams, dict) else logger.hparams
-            logger.hparams.update(self.settings)
-            for summary in hparams(self.settings, dict.fromkeys(trainer.callback_metrics, 0.0)):
+            # Its table shows the first few metrics only.
+            names = sorted(trainer.callback_metrics, key=lambda name: name not in ("exploitability", "regret"))
+            for summary in hparams(self.settings, dict.fromkeys(names, 0.0)):
                 logger.experiment.file_writer.add_summary(summary)
 
     def _draw(self, trainer: Trainer, learner: Any) -> None:

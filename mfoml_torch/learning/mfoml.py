@@ -217,6 +217,8 @@ class MFOML(lightning.LightningModule):
             "transition": type(self.model.transition).__name__,
             "observe": self._collector.observe,
             "seed": self.seed,
+            "fit_steps": self.fitter.fit_steps,
+            "batch_size": self.fitter.batch_size or "auto",
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,7 +1,9 @@
 import csv
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -123,3 +125,22 @@ def test_labels_stay_text(tmp_path):
     )
     save_policy(tmp_path, game, torch.full((1, 2, 2), 0.5), torch.full((1, 2, 2), 0.25))
     assert (tmp_path / "policy.csv").read_text().split() == ["step,state,$\\x$,'@b", "0,'=A1,0.5,0.5", "0,-1,0.5,0.5"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "terminated"])
+def test_a_stopped_fit_fails_and_resumes_to_the_unbroken_result(mfoml, stop):
+    command = [sys.executable, "-m", "mfoml_torch", "fit", "--trainer.max_epochs=100000", "--trainer.logger=false"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not Path("runs/fit-1/metrics.csv").exists():
+            time.sleep(0.02)
+        process.send_signal(stop)
+    assert process.returncode != 0
+    epochs = f"--trainer.max_epochs={len(Path('runs/fit-1/metrics.csv').read_text().splitlines()) + 2}"
+    resumed = mfoml("fit", "--ckpt_path=runs/fit-1/last.ckpt", epochs)
+    assert resumed[:2] == (0, mfoml("fit", "--config=runs/fit-1/config.yaml", epochs)[1])
+
+
+@pytest.mark.parametrize("name", ["model_based", "neural"])
+def test_the_estimators_configs_run(mfoml, name):
+    output = mfoml("fit", "--config", CONFIGS / f"{name}.yaml", "--trainer.max_epochs=1", "--trainer.logger=false")[1]
+    assert float(figures(output)["exploitability"]) < float(figures(output)["regret"]) / 20 / 2
