@@ -15,6 +15,7 @@ test: .venv/ready
 # What differs beside the peers: NumPy 2, OSQP 0.6, and the adapters of MFGLib and OpenSpiel.
 test-peers: .venv-peers/ready
 	$(PEERS)/pytest tests/projection tests/solvers/test_fbs.py tests/peers
+	$(PEERS)/pytest tests/test_package.py -k other_libraries
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ def peak() -> float:
 
 
 def crowd(kind: str, iterations: int) -> list[str]:
-    """Return a table row for one learner. A number stands for the tabular one with every agent's data."""
+    """Return a table row for one learner. A tabular one is named by whom it observes and its step size."""
     game = mf.games.crowd_motion(length=10, width=10)
     env, began = mf.Population(game, 1000, reward_noise=0.5), time.perf_counter()
     if kind in ("linear", "neural"):
@@ -44,7 +44,7 @@ def long_run(iterations: int) -> list[list[object]]:
 def main() -> None:
     """Run each case in a fresh process, one after another."""
     options = harness.options(__doc__, "benchmark_learning", iterations=50, long=1000)
-    kinds = ["explorer 0.0003", "all 0.0003", "all 0.001", "all 0.003", "linear", "neural"]
+    kinds = ["explorer 0.0003", "all 0.001", "all 0.003", "all 0.01", "all 0.03", "linear", "neural"]
     rows = [harness.alone(crowd, kind, options.iterations) for kind in kinds]
     harness.table(options.out / "crowd.md", ["learner", "regret", "last exploitability", "seconds", "peak MiB"], rows)
     harness.table(options.out / "long_run.md", ["iterations", "peak MiB"], harness.alone(long_run, options.long))

@@ -43,7 +43,7 @@ def main() -> None:
     rows = [[n, f"{min(seconds(mf.Population(game, n), policy) for _ in range(3)):.3f}"] for n in sizes]
     harness.table(options.out / "cost.md", ["N", "seconds"], rows)
     cases = [("beach_bar()", mf.games.beach_bar(), 50), ("sis(5)", mf.games.sis(5), 20)]
-    rows = [coverage(*case, mixing, options.seeds) for case in cases for mixing in (0.0, 0.5)]
+    rows = [coverage(*case, mixing, options.seeds) for case in cases for mixing in (0.02, 0.5)]
     header = ["game", "N", "mixing", "exact", "mean interval", f"covered, of {options.seeds}", "methods"]
     harness.table(options.out / "coverage.md", header, rows)
 

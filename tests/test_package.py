@@ -1,4 +1,5 @@
 import ast
+import importlib.util
 import re
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import pytest
 import mfoml_torch as mf
 
 ROOT = Path(__file__).parents[1]
+# No environment has all of these. Between them, the two that CI makes run every example.
+PEERS = ("mfglib", "pyspiel", "pettingzoo")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
 
@@ -16,7 +19,11 @@ EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.D
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "example"})
+    blocks = [
+        block for block in EXAMPLES[page] if all(importlib.util.find_spec(name) for name in PEERS if name in block)
+    ]
+    assert blocks
+    exec(compile("\n".join(blocks), page, "exec"), {"__name__": "example"})
 
 
 def test_the_manuals_links_lead_somewhere():
