@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers/bin
 
-.PHONY: run test test-peers lint benchmark
+.PHONY: run test test-peers test-wheel lint benchmark
 
 # One logged run of the paper's online experiment, then all of its seeds and population sizes.
 run: .venv/ready
@@ -16,6 +16,13 @@ test: .venv/ready
 test-peers: .venv-peers/ready
 	$(PEERS)/pytest tests/projection tests/solvers/test_fbs.py tests/peers
 	$(PEERS)/pytest tests/test_package.py -k other_libraries
+
+# The built package, and not the checkout, must run.
+test-wheel: .venv/ready
+	rm -rf build
+	$(BIN)/pip install --quiet --no-deps --target build/installed .
+	cd build/installed && ../../$(BIN)/python -m mfoml_torch solve
+	cd build/installed && ../../$(BIN)/python -m mfoml_torch fit --trainer.max_epochs=2
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -13,6 +13,12 @@ class Untouchable(nn.Module):
         raise AssertionError("a module was called")
 
 
+def undeclared_nash_conv():
+    game = mf.games.crowd_motion(4, 100, 100)
+    game.reward.depends_on = "flow"
+    mf.nash_conv(mf.Population(game, 50), torch.full(game.shape, 0.2))
+
+
 def grid_projection():
     game = mf.games.crowd_motion(10, 40, 40)
     solver = mf.FBS(0.1, projection="qpth")
@@ -31,6 +37,7 @@ def grid_projection():
         (lambda: mf.Population(SIS, 10**6).reset(10**4, torch.Generator()), "n_episodes.*max_episodes"),
         (lambda: fit(mf.MFOML(mf.Population(SIS, 5), episodes=10**10), 1), "episodes.*GiB.*fewer"),
         (lambda: mf.MFOML(mf.Population(mf.games.crowd_motion(4, 100, 100), 5)), "TabularTransition.*GiB"),
+        (undeclared_nash_conv, "50,000 pairs.*depends_on"),
         (grid_projection, "GiB.*OSQPProjection"),
     ],
 )

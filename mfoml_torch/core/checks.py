@@ -243,5 +243,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ImportError(
-            f'{module} is not installed. In a clone of mfoml_torch, run: pip install ".[{extra}]"'
+            f'{module.partition(".")[0]} is not installed. In a clone of mfoml_torch, run: pip install ".[{extra}]"'
         ) from error

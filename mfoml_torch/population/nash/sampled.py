@@ -18,7 +18,7 @@ from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, 
 from mfoml_torch.population.sampling import draw, tally
 from mfoml_torch.population.simulator import Population
 
-_WORK = 1e7
+_WORK, _MAX_COST = 1e7, 2e8
 _REPLICATES, _FEWEST, _MOST = 32, 32, 8000
 
 
@@ -40,6 +40,12 @@ class Sampler:
         self.entries = horizon * n_states * n_actions * (1 if kernels is not None else 1 + self.modules.n_next)
         self.batch = max(1, min(env.max_episodes, CHUNK_ENTRIES // self.entries))
         self.cost = horizon * env.n_agents + self.entries * n_states * n_actions / 16
+
+        if self.cost > _MAX_COST:
+            raise ValueError(
+                f"env: sampling {env.n_agents:,} agents, {horizon:,} steps and {n_states * n_actions:,} "
+                "pairs would take too long. Declare depends_on on the modules, or use exploitability."
+            )
 
     def bounds(self, episodes: int | None) -> Bounds:
         """Return the interval, from about `episodes` episodes: by default a second's worth, or the fewest that do."""
