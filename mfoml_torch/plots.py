@@ -1,9 +1,11 @@
 """Pictures of policies, flows and curves. Each function returns a Matplotlib figure, and leaves pyplot alone."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -30,7 +32,7 @@ def policy(game: Game, policy: TensorLike) -> Figure:
     table = _array("policy", game, policy)
     shown = np.sort(np.argsort(-table.sum((0, 1)), kind="stable")[:_MAX_ACTIONS])
     labels = game.action_labels
-    panels = [(_short(labels[a]) if labels.names else f"action {labels[a]}", table[..., a]) for a in shown]
+    panels = [(_drawn(labels, a) if labels.names else f"action {labels[a]}", table[..., a]) for a in shown]
     title = "Policy" if len(shown) == len(labels) else f"Policy: the {len(shown)} likeliest of {len(labels)} actions"
     return _heatmaps(panels, game.state_labels, title, "probability", 1.0)
 
@@ -81,7 +83,7 @@ def _timelines(figure: Figure, panels: _Panels, states: Labels, top: float) -> N
             continue
         axes.set_ylabel("state")
         if len(states) <= _MAX_NAMES:
-            axes.set_yticks(range(len(states)), [_short(states[s]) for s in range(len(states))], parse_math=False)
+            axes.set_yticks(range(len(states)), [_drawn(states, s) for s in range(len(states))], parse_math=False)
 
 
 def _maps(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
@@ -107,9 +109,17 @@ def _maps(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
             last.set_xlabel("first axis of the state" if len(states.shape) == 3 else "leading axes of the state")
 
 
-def _short(label: str) -> str:
-    """Cut the middle out of a label that would squeeze the picture."""
-    label = printable(label)
+def _drawn(labels: Labels, index: int) -> str:
+    """Return a label cut to fit, or its number if no chosen font has its letters."""
+    label, families = printable(labels[index]), font_manager.FontProperties().get_family()
+    fonts = [font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[name]))) for name in families]
+    if not all(any(font.get_char_index(ord(letter)) for font in fonts) for letter in label):
+        warnings.warn(
+            "Labels that the font cannot draw are shown as #0, #1 and so on, by their index. "
+            "Add a font that has their letters to Matplotlib's font.family.",
+            stacklevel=1,
+        )
+        return f"#{index}"
     return label if len(label) <= 28 else f"{label[:18]}…{label[-9:]}"
 
 

@@ -85,7 +85,10 @@ class PettingZooEnvironment:
             self._new_env()
         seeds = torch.randint(2**31, (n_episodes,), generator=generator).tolist()
         self._t, self._masks = 0, []
-        return torch.tensor([self._states(*env.reset(seed=seed)) for env, seed in zip(self._envs, seeds, strict=False)])
+        results = [env.reset(seed=seed) for env, seed in zip(self._envs, seeds, strict=False)]
+        if not all(isinstance(result, tuple) and len(result) == 2 for result in results):
+            raise TypeError(f"env.reset: expected (observations, infos), got a {type(results[0]).__name__}.")
+        return torch.tensor([self._states(*result) for result in results])
 
     def step(self, actions: Tensor) -> tuple[Tensor, Tensor]:
         """Play `actions` `[E, N]`, and return the rewards `[E, N]` and the next states `[E, N]`."""
@@ -133,7 +136,8 @@ class PettingZooEnvironment:
     def _states(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> list[int]:
         seen = self._of_all("observation", observations)
         sources = [
-            x if isinstance(x, Mapping) else infos.get(agent, {}) for agent, x in zip(self.agents, seen, strict=True)
+            x if isinstance(x, Mapping) else (infos or {}).get(agent) or {}
+            for agent, x in zip(self.agents, seen, strict=True)
         ]
         self._masks.append([source.get("action_mask") for source in sources])
         states = [int(x["observation"] if isinstance(x, Mapping) else x) - self._first_state for x in seen]

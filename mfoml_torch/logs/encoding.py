@@ -17,6 +17,7 @@ _NOT_TEXT = {
     b"PAR1": "a Parquet file",
 }
 _BLOCK = 2**22
+_ADVICE = "Save it as UTF-8, or give a log the option encoding."
 
 
 def encoding_of(path: Path, given: str | None = None) -> str:
@@ -40,9 +41,9 @@ def encoding_of(path: Path, given: str | None = None) -> str:
         return encoding
     # A file with UTF-8 letters as well is damaged or pieced together, and a code page would garble those.
     if known or head.startswith(codecs.BOM_UTF8) or _first_fault(path, "cp1252") or _has_utf8_letters(path):
-        raise ValueError(f"{path}, line {line}: is not {known or 'UTF-8'} text, or holds a NUL. Save it as UTF-8.")
+        raise ValueError(f"{path}, line {line}: is not {known or 'UTF-8'} text, or holds a NUL. {_ADVICE}")
     warnings.warn(
-        f"{path}, line {line}: is not UTF-8, and is read as Windows-1252. If letters look wrong, save it as UTF-8.",
+        f"{path}, line {line}: is not UTF-8, and is read as Windows-1252. It may be another code page. {_ADVICE}",
         stacklevel=2,
     )
     return "cp1252"

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.flows import step_numbers
 from mfoml_torch.core.game import CheckedModules, Game
 from mfoml_torch.core.kernels import successor_table
 from mfoml_torch.logs.table import read_table
@@ -28,6 +29,7 @@ _HELD_OUT_EVERY = 5
 _FAR = 0.1
 # A held-out move that was never seen before counts as this likely.
 _NEW_MOVE = 1e-6
+_ERROR, _SPREAD = "held-out reward error (root mean square)", "held-out rewards' standard deviation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,23 +76,34 @@ def estimate(
         _learn(game, data, np.setdiff1d(episodes, held_out))
         fit |= _errors(game, data, held_out) if len(held_out) else {}
         _learn(game, data, held_out)
-        probe = Probe(game)
-        solution = solve(
-            game, tol=1e-8 * game.horizon * max(probe.spread, 1e-4 * probe.size), max_steps=3000, strict=False
+        solution = solve(game, tol=_tolerance(data), max_steps=3000, strict=False)
+        distance, step = _distance(data, solution.flow, Probe(game).by_mass)
+    found = Estimate(game, solution, fit, distance)
+    for doubt in _doubts(found, data, step):
+        warnings.warn(doubt, stacklevel=2)
+    return found
+
+
+def _doubts(found: Estimate, data: Trajectories, farthest_step: int) -> Iterator[str]:
+    if data.sizes.max() == 1:
+        yield "Each episode has one agent, so the log shows nothing of crowds. An episode is all who played together."
+    if found.fit.get(_ERROR, 0) >= found.fit.get(_SPREAD, 0) > 0:
+        yield "The fit predicts held-out rewards no better than their mean. Look for stray values, or add episodes."
+    if not found.solution.converged:
+        yield f"The fitted game was solved only to an exploitability of {found.solution.exploitability:.3g}."
+    if found.distance > _FAR:
+        yield (
+            f"The equilibrium lies far from the flows in the log: at step {farthest_step}, the nearest differs by "
+            f"{found.distance:.0%} of the agents, beyond chance. The fitted game is an extrapolation there. "
+            "Add episodes played nearer to it."
         )
-        distance, step = _distance(data, solution.flow, probe.by_mass)
-    if not solution.converged:
-        warnings.warn(
-            f"The fitted game was solved only to an exploitability of {solution.exploitability:.3g}.", stacklevel=2
-        )
-    if distance > _FAR:
-        warnings.warn(
-            f"The equilibrium lies far from the flows in the log: at step {step}, the nearest differs by "
-            f"{distance:.0%} of the agents, beyond chance. The fitted game is an extrapolation there. "
-            "Add episodes played nearer to it.",
-            stacklevel=2,
-        )
-    return Estimate(game, solution, fit, distance)
+
+
+def _tolerance(data: Trajectories) -> float:
+    """Return a tight one, from the log's own rewards. Where those are 0, the fitted ones are rounding."""
+    gaps = abs(data.rewards - np.median(data.rewards))
+    typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+    return data.shape[0] * float(1e-8 * typical + 1e-14 * abs(np.median(data.rewards)) + 1e-15 * gaps.max())
 
 
 def _unfitted_game(data: Trajectories) -> Game:
@@ -123,17 +136,17 @@ def _learn(game: Game, data: Trajectories, episodes: np.ndarray) -> None:
 
 
 def _errors(game: Game, data: Trajectories, episodes: np.ndarray) -> dict[str, float]:
-    modules, names = CheckedModules(game), ["reward", "transition"][: game.horizon]
-    losses, weights = [], []
-    for experience in data.experiences(episodes):
-        losses.append([mean_loss(name, modules, experience, floor=_NEW_MOVE).item() for name in names])
-        weights.append(experience.pair.numel())
-    squared, *surprise = np.average(losses, 0, weights).clip(min=0).tolist()
+    modules, squares, surprise, count = CheckedModules(game), 0.0, 0.0, 0
+    for seen in data.experiences(episodes):
+        # Agent by agent, since sums of squares would lose a small error beside a large reward.
+        predicted = modules.reward(step_numbers(seen.flow), seen.flow).flatten(2).gather(2, seen.pair)
+        squares, count = squares + (predicted - seen.reward_sum).square().sum().item(), count + seen.pair.numel()
+        if game.horizon > 1:
+            surprise += seen.pair.numel() * mean_loss("transition", modules, seen, floor=_NEW_MOVE).item()
     spread = data.rewards[np.isin(np.arange(len(data.sizes)), episodes).repeat(data.sizes)].std().item()
-    # Squared errors come from sums of squares, whose rounding would otherwise show as a tiny error.
-    error = math.sqrt(squared) if squared > 1e-12 * np.square(data.rewards).mean() else 0.0
-    figures = {"held-out reward error (root mean square)": error, "held-out rewards' standard deviation": spread}
-    return figures | ({"held-out log loss per move": round(surprise[0], 6)} if surprise else {})
+    error = math.sqrt(squares / count)
+    figures = {_ERROR: error if error > 1e-6 * spread + 1e-13 * abs(data.rewards.mean()) else 0.0, _SPREAD: spread}
+    return figures | ({"held-out log loss per move": round(max(surprise / count, 0.0), 6)} if game.horizon > 1 else {})
 
 
 def _distance(data: Trajectories, flow: Tensor, by_mass: bool) -> tuple[float, int]:

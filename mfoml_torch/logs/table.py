@@ -128,7 +128,7 @@ class _File:
             if len(cells) > self.n_fields or "".join(cells[self.width :]).strip():
                 return (
                     f"{self.path}, line {line}: has {len(cells)} cells, and the header {self.width}. A cell that holds "
-                    f"{self.separator!r}, such as a label or a number, needs quotes."
+                    f"{self.separator!r}, such as a label or a number, needs quotes, and row names need a header."
                 )
         return f"{self.path}, line {line}: a quote is opened and never closed."
 
@@ -156,15 +156,21 @@ def _from_frame(frame: pd.DataFrame, names: list[str], decimal: str | None) -> T
     flat = frame.reset_index(levels) if levels else frame
     positions, size = _positions(list(flat.columns), names, "log"), _CHUNK_CELLS // len(COLUMNS)
     chunks = (
-        [_as_strings(flat.iloc[first : first + size, x]) for x in positions] for first in range(0, len(flat), size)
+        [_as_strings(flat.iloc[first : first + size, x], x == positions[-1]) for x in positions]
+        for first in range(0, len(flat), size)
     )
     return _collected(chunks, "log", lambda row: f"log, row {frame.index[row : row + 1].tolist()[0]!r}", decimal, ".")
 
 
-def _as_strings(column: pd.Series) -> np.ndarray:
+def _as_strings(column: pd.Series, is_reward: bool) -> np.ndarray:
     """Return a column as a file would hold it. Whole floats lose their ".0", which a missing value gives them."""
-    codes, values = pd.factorize(column)
-    texts = [str(int(x)) if isinstance(x, float) and x.is_integer() else str(x) for x in values.tolist()]
+    if is_reward and pd.api.types.is_bool_dtype(column):
+        column = column.astype("Float64")
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # lists and arrays, such as coordinates
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
+    texts = [str(int(x)) if isinstance(x, float | np.floating) and x.is_integer() else str(x) for x in values.array]
     return np.array([*texts, ""], dtype=object)[codes]
 
 

@@ -15,6 +15,7 @@ from mfoml_torch.models.regression import Regression, due
 
 _MAX_FEATURES = 1600
 _MAX_PASSES = 6
+_OUTLIER = 300
 _CHUNK_ENTRIES = 2**22
 
 
@@ -62,7 +63,9 @@ class LinearReward(Estimator):
     gram: Tensor
     moments: Tensor
     squares: Tensor
+    samples: Tensor
     counts: Tensor
+    references: Tensor
     feature_sums: Tensor
     reward_sums: Tensor
     ratios: Tensor
@@ -92,8 +95,11 @@ class LinearReward(Estimator):
         per_cell = sum(shape[-1] for shape in self.terms.values())
         checks.check_size("LinearReward", (*cells, per_cell), "MLPReward is smaller.")
         shapes = {"gram": (total, total), "moments": (total,), "weights": (total,), "ratios": (len(self.sizes),)}
-        shapes |= {"counts": cells, "reward_sums": cells, "offsets": cells, "feature_sums": (*cells, per_cell)}
-        for name, shape in (shapes | dict.fromkeys(("squares", "offset_ratio", "chosen_at", "lowest"), ())).items():
+        shapes |= dict.fromkeys(("counts", "references", "reward_sums", "offsets"), cells)
+        shapes["feature_sums"] = (*cells, per_cell)
+        for name, shape in (
+            shapes | dict.fromkeys(("squares", "samples", "offset_ratio", "chosen_at", "lowest"), ())
+        ).items():
             self.register_buffer(name, like.new_zeros(shape, dtype=torch.float64))
         self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
 
@@ -119,7 +125,7 @@ class LinearReward(Estimator):
             self._fit(choose)
             if not choose or torch.equal(before, torch.cat([self.ratios, self.offset_ratio[None]]) > 0):
                 break
-        self.lowest = (self.reward_sums / self.counts)[self.counts > 0].min()
+        self.lowest = (self.references + self.reward_sums / self.counts)[self.counts > 0].min()
         self.unseen = (self.counts.sum(0) == 0).view_as(self.unseen) & self.cautious
 
     def _basis(self, term: _Term, flow: Tensor) -> Tensor:
@@ -142,6 +148,15 @@ class LinearReward(Estimator):
     def _add(self, experience: Experience) -> None:
         flow = experience.flow.double()
         counts, sums = (experience.by_pair(x).flatten(2).double() for x in (experience.count, experience.reward_sum))
+        # The scatter among agents in one pair tells the noise, unless a huge reward has rounded it away.
+        raw = experience.reward_squares.double()
+        scatter = raw - (sums.square() / counts).nansum(-1)
+        trusted = scatter > 1e4 * torch.finfo(experience.reward_squares.dtype).eps * raw
+        # All other sums are of differences from the first mean seen in each cell, so they keep their digits.
+        self.references = torch.where(self.counts > 0, self.references, (sums.sum(0) / counts.sum(0)).nan_to_num())
+        sums = sums - counts * self.references
+        self.squares += scatter[trusted].sum() + (sums.square() / counts).nansum()
+        self.samples += torch.where(trusted, counts.sum(-1), (counts > 0).sum(-1)).sum()
         for t in range(flow.shape[1]):
             seen = counts[:, t].any(0)
             bases = [self._basis(term, flow[:, t]).expand(*flow[:, t].shape, -1) for term in self.terms]
@@ -152,21 +167,26 @@ class LinearReward(Estimator):
             self.feature_sums[t, seen] += weighted.sum(1)
         self.counts += counts.sum(0)
         self.reward_sums += sums.sum(0)
-        self.squares += experience.reward_squares.double().sum()
 
     def _fit(self, choose: bool) -> None:
         """Fit the terms with the offsets integrated out, and then the offsets. With `choose`, improve the ratios."""
         columns = torch.stack([self._columns(t) for t in range(len(self.counts))])
-        # An offset takes this part of its cell's summed residual. Some must be left for the other terms.
-        taken = self.offset_ratio / (1 + self.offset_ratio * self.counts)
-        gram, moments = self.gram.clone(), self.moments.clone()
+        seen, baseline = self.counts > 0, self._baseline()
+        shift = baseline - self.references
+        reward_sums = self.reward_sums - self.counts * shift
+        total_squares = (self.squares - (shift * (self.reward_sums + reward_sums)).sum()).clamp(min=0)
+        # An offset takes this part of its cell's summed residual.
+        taken, gram = self.offset_ratio / (1 + self.offset_ratio * self.counts), self.gram.clone()
         if self.offset_ratio > 0:
-            seen = self.counts > 0
-            removed = -taken[seen].unsqueeze(-1) * self.feature_sums[seen]
-            _add_products(gram, columns[seen], removed.unsqueeze(1), self.feature_sums[seen].unsqueeze(1))
-            moments.index_add_(0, columns[seen].flatten(), (removed * self.reward_sums[seen].unsqueeze(-1)).flatten())
-        squares = self.squares - (taken * self.reward_sums.square()).sum()
-        squares, samples, exact = (x[None] for x in (squares, self.counts.sum(), 1e-9 * self.squares))
+            sums = self.feature_sums[seen].unsqueeze(1)
+            _add_products(gram, columns[seen], -taken[seen].view(-1, 1, 1) * sums, sums)
+        removed = (shift + taken * reward_sums).unsqueeze(-1) * self.feature_sums
+        moments = self.moments.index_add(0, columns.flatten(), -removed.flatten())
+        squares, exact = (
+            total_squares - (taken * reward_sums.square()).sum(),
+            1e-9 * total_squares + 1e-26 * (self.counts * baseline**2).sum(),
+        )
+        squares, samples, exact = (x[None] for x in (squares, self.samples, exact))
         problem = Regression(
             gram[None], moments[None, :, None], squares, samples, samples.new_ones(1), exact, self.sizes
         )
@@ -174,12 +194,22 @@ class LinearReward(Estimator):
             self.ratios, self.chosen_at = problem.improved(self.ratios[None])[0], self.counts.sum()
         weights, error = problem.solved(self.ratios[None])
         self.weights = weights.flatten()
-        residuals = self.reward_sums - (self.feature_sums * self.weights[columns]).sum(-1)
-        self.offsets = taken * residuals
-        error = error + (self.offsets * residuals).sum()
+        residuals = reward_sums - (self.feature_sums * self.weights[columns]).sum(-1)
+        self.offsets, error = baseline + taken * residuals, error + (taken * residuals.square()).sum()
         ratio = problem.best_ratio(self.counts.view(1, -1), residuals.square().view(1, -1), error, self.counts.max())
         # Uncapped, the offsets would leave nothing but rounding to the other terms.
         self.offset_ratio = ratio[0].clamp(max=1e5 / self.counts.max())
+
+    def _baseline(self) -> Tensor:
+        """Return `[T, S·A]`, what is taken off before the fit, since a large constant or penalty would drown the rest.
+
+        It is the median reward, or a cell's own mean if that is an outlier.
+        """
+        means = self.references + self.reward_sums / self.counts  # NaN where unseen
+        within = (self.squares - (self.reward_sums.square() / self.counts).nansum()).clamp(min=0) / self.samples
+        gaps = means - means.nanmedian()
+        gaps = gaps.masked_fill(gaps.abs() <= _OUTLIER * torch.maximum(within.sqrt(), gaps.abs().nanmedian()), 0)
+        return means.nanmedian() + torch.where(self.counts > 0, gaps, gaps.nanmedian(0).values.nan_to_num())
 
 
 def _add_products(gram: Tensor, columns: Tensor, left: Tensor, right: Tensor) -> None:

@@ -1,6 +1,8 @@
 import random
 from pathlib import Path
 
+import pytest
+
 import mfoml_torch as mf
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "simulated_log.csv"
@@ -39,3 +41,10 @@ def test_a_broken_log_gets_a_message_and_leaves_nothing(mfoml):
     Path("a.csv").write_text("episode,step,agent,state,action,reward\n0,0,0,a,b,\n")
     assert mfoml("estimate", "a.csv") == (1, "", "mfoml estimate: error: a.csv, line 2: the reward is empty.\n")
     assert not Path("runs").exists()
+
+
+@pytest.mark.filterwarnings("default:Labels that the font")
+def test_labels_that_the_font_lacks_draw_one_warning(mfoml):
+    Path("a.csv").write_text(EXAMPLE.read_text("utf-8").replace("stage", "舞台").replace("stay", "待つ"), "utf-8")
+    status, output, errors = mfoml("estimate", "a.csv")
+    assert (status, "舞台" in output, errors.count("warning")) == (0, True, 1)

@@ -71,3 +71,22 @@ def test_episodes_may_differ_in_size_and_in_their_agents_names():
             rows.append((episode, 1, f"{episode}.{agent}", "home", road, reward))
     found = mf.estimate(pd.DataFrame(rows, columns=["episode", "step", "agent", "state", "action", "reward"]))
     assert found.solution.policy.flatten().tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-3)
+
+
+def test_rewards_paid_only_at_the_end_and_a_constant_change_nothing(tmp_path):
+    game = mf.games.left_right()
+    log = simulated(game, varied(game, 20), tmp_path)
+    for constant in (0, 1e5):
+        found = mf.estimate(log.assign(reward=log["reward"] + constant))
+        assert in_true_order(found, game)[0, 0].tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
+def test_a_log_that_cannot_tell_draws_a_warning(tmp_path):
+    game = mf.games.congestion(3, 3)
+    log = simulated(game, varied(game, 20), tmp_path)
+    with pytest.warns(UserWarning, match="Each episode has one agent"):
+        mf.estimate(log.assign(episode=log["episode"] * 100 + log["agent"]))
+    log.loc[0, "reward"] = -9999
+    with pytest.warns(UserWarning, match="no better than their mean"):
+        mf.estimate(log)

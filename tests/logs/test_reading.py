@@ -121,6 +121,16 @@ def test_what_is_ambiguous_or_broken_is_named_with_its_line(read, source, messag
         read(source)
 
 
+def test_a_data_frames_own_types_become_plain_labels_and_numbers(read):
+    columns = {"state": [[0, 1], [1, 1]], "action": np.float32([0.1, 2]), "reward": [True, False]}
+    data = read(pd.DataFrame({"episode": 0, "step": 0, "agent": [0, 1], **columns}))
+    assert (data.state_names, data.action_names, data.rewards.tolist()) == (
+        ["[0, 1]", "[1, 1]"],
+        ["0.1", "2"],
+        [[1], [0]],
+    )
+
+
 def test_the_decimal_mark_can_be_given(read):
     source = text(changed("reward", lambda _: "1,250"), separator="\t")
     assert [read(source, decimal=mark).rewards[0, 0] for mark in ",."] == [1.25, 1250]

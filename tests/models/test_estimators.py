@@ -44,6 +44,15 @@ def test_the_linear_reward_recovers_a_reward_among_its_candidates(game):
     assert torch.allclose(estimate, at_new_flow(game.reward, game).expand_as(estimate), atol=2e-3)
 
 
+@pytest.mark.parametrize("where", [(), (slice(None), 2), (1, 0, 1)], ids=["everywhere", "a state", "one cell"])
+@pytest.mark.parametrize("amount", [1e3, -1e9])
+def test_a_large_constant_or_penalty_hides_no_other_reward(where, amount):
+    game = random_games.make(0)
+    game.reward.base[where] += amount
+    estimate = at_new_flow(fitted(mf.LinearReward(), game, played(game, 100, 60, noise=0.02)), game)
+    assert (estimate - at_new_flow(game.reward, game)).abs().max() < 0.03
+
+
 def test_noise_lets_no_feature_of_the_flow_in():
     game = mf.games.congestion(crowding=0)
     reward = fitted(mf.LinearReward(), game, played(game, noise=0.5))

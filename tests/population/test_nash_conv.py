@@ -120,6 +120,36 @@ def test_sampled_intervals_cover_the_exact_value(game, monkeypatch):
     assert results[3] == mf.nash_conv(env, policy, seed=3, episodes=320)
 
 
+def bridge(capacity, declared):
+    """Action 0 crosses a bridge, which leads to a prize unless it is overloaded. The other two lead nowhere."""
+
+    def transition(t, flow):
+        prize = float(flow[0, 0] <= capacity)
+        return torch.tensor([[1 - prize, prize], [1.0, 0], [1, 0]]).expand(2, 3, 2)
+
+    def reward(t, flow):
+        return torch.tensor([[0.0], [1.0 if flow[1].sum() <= capacity else -1.0]])
+
+    def free(t, flow):
+        return torch.tensor([[0.0, 1], [1, 0], [1, 0]]).expand(2, 3, 2)
+
+    reward.depends_on, free.depends_on = "own state", "nothing"
+    return mf.Game.from_functions(reward, free if declared else transition, [1, 0], 2, 3)
+
+
+def test_a_threshold_that_only_finite_crowds_cross_is_found_by_sampling(monkeypatch):
+    env, policy = mf.Population(bridge(0.61, False), 6), torch.tensor([0.5, 0.25, 0.25]).expand(2, 2, 3)
+    monkeypatch.setattr(chain, "_MAX_WORK", 0)
+    result = mf.nash_conv(env, policy, episodes=400)
+    assert result.lower <= 0.5 * (1 + 5 + 10) / 32 <= result.upper < 0.4  # at most 2 of the 5 others cross
+
+
+@pytest.mark.parametrize("inside", [23, 46, 92])
+def test_a_crowd_exactly_at_capacity_is_within_it(inside):
+    policy = torch.eye(3)[[0] * inside + [1] * (100 - inside)].view(100, 1, 1, 3).expand(100, 2, 2, 3)
+    assert mf.nash_conv(mf.Population(bridge(inside / 100, True), 100), policy).upper == pytest.approx(0, abs=1e-12)
+
+
 def test_structure_that_is_not_declared_is_never_called_exact():
     game = undeclared(mf.games.congestion())
     assert not mf.nash_conv(mf.Population(game, 1000), random_games.policy_for(game), episodes=32).exact

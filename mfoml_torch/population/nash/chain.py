@@ -13,7 +13,7 @@ from torch.nn.functional import one_hot
 
 from mfoml_torch.core.game import CheckedModules
 from mfoml_torch.population.nash import lattice
-from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
+from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
 
 _MAX_WORK, _MAX_ENTRIES = 6e9, 2**26
 _SEARCH_WORK, _SEARCH_ENTRIES = 2e10, 2**24
@@ -35,7 +35,7 @@ def fits(modules: CheckedModules, profile: Profile) -> bool:
         sizes = _groups(profile, kind).values()
         cases, counts = (math.prod(lattice.n_spreads(size, width) for size in sizes) for width in (pairs, n_states))
         per_case = pairs * modules.n_next + counts * n_states + sum(lattice.work(size, n_states) for size in sizes)
-        work += horizon * cases * pairs * per_case
+        work += horizon * cases * pairs * (per_case + call_overhead(modules))
         lattices = sum(lattice.work(size, pairs) for size in sizes)
         if (
             work > _MAX_WORK

@@ -20,7 +20,7 @@ from mfoml_torch.core.policies import uniform_policy
 from mfoml_torch.models.features import crowd
 from mfoml_torch.population.nash import lattice
 from mfoml_torch.population.nash.declarations import CROWDS
-from mfoml_torch.population.nash.profile import Profile, chunk_size, met
+from mfoml_torch.population.nash.profile import Profile, call_overhead, chunk_size, met
 
 _MAX_WORK, _MAX_ENTRIES = 4e9, 2**26
 
@@ -42,7 +42,9 @@ class Independent:
         (horizon, n_states, n_actions), n, kinds = modules.game.shape, profile.n_agents, len(profile.sizes)
         pairs = n_states * n_actions
         if reads == "flow":
-            work = lattice.work(n - 1, pairs) * kinds + lattice.n_spreads(n - 1, pairs) * pairs * (pairs + kinds)
+            work = lattice.work(n - 1, pairs) * kinds + lattice.n_spreads(n - 1, pairs) * pairs * (
+                pairs + kinds + call_overhead(modules) / 8
+            )
             return horizon * work <= _MAX_WORK / 4 and lattice.work(n - 1, pairs) <= _MAX_ENTRIES / 4
         table = 0 if reads == "nothing" else n * pairs
         work = 100 * horizon * table * kinds.bit_length()
@@ -80,7 +82,8 @@ class Independent:
         allowed = self.modules.game.allowed[t].to(self.flows)
         # Every crowd gets the same size at once. That is no distribution, but each pair reads only its own.
         shares = torch.arange(1, n + 1).to(allowed).view(-1, 1, 1) / n
-        flows = shares * allowed / crowd(kind, allowed).clamp(min=1)
+        # A crowd stands in one pair, since parts would not sum to exactly k/N, and a reward may jump there.
+        flows = shares * (allowed if kind == "sa" else allowed * (allowed.cumsum(-1 if kind == "s" else -2) == 1))
         table = self.modules.finite_reward(torch.full((n,), t, device=flows.device), flows, self.live[t])
         chances = crowd(kind, self.flows[:, t]).clamp(0, 1).numpy(force=True)
         # A Fourier transform would lose a small probability beside a huge reward.

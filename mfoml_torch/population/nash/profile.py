@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.calling import Looped
 from mfoml_torch.core.game import CheckedModules
 from mfoml_torch.core.mdp import MDP, roll_out
 from mfoml_torch.population.simulator import Population
@@ -87,3 +88,8 @@ def met(
 def chunk_size(modules: CheckedModules, moves: bool) -> int:
     """Return how many flows `met` should be given at once."""
     return max(1, CHUNK_ENTRIES // (modules.game.n_states * modules.game.n_actions * (modules.n_next if moves else 1)))
+
+
+def call_overhead(modules: CheckedModules) -> int:
+    """Return what each flow costs, in operations on tensor entries, for modules that are called in a Python loop."""
+    return 8000 * sum(isinstance(module, Looped) for module in (modules.game.reward, modules.game.transition))

@@ -14,7 +14,7 @@ from mfoml_torch.core.flows import follow
 from mfoml_torch.core.game import CheckedModules
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.policies import proportional, uniform_policy
-from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
+from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
 from mfoml_torch.population.sampling import draw, tally
 from mfoml_torch.population.simulator import Population
 
@@ -29,27 +29,37 @@ class _Episodes(NamedTuple):
     states: Tensor
 
 
+class _Coupled(Exception):
+    """An episode has shown that the transitions depend on the flow."""
+
+
 class Sampler:
     """Simulates `env` under a `profile`."""
 
     def __init__(self, env: Population, profile: Profile, seed: int) -> None:
         self.env, self.profile, self.modules = env, profile, CheckedModules(env.game)
-        self.kernels = kernels = _fixed_kernels(self.modules, profile)
-        self.generator = torch.Generator().manual_seed(seed)
-        horizon, n_states, n_actions = env.game.shape
-        self.entries = horizon * n_states * n_actions * (1 if kernels is not None else 1 + self.modules.n_next)
-        self.batch = max(1, min(env.max_episodes, CHUNK_ENTRIES // self.entries))
-        self.cost = horizon * env.n_agents + self.entries * n_states * n_actions / 16
-
-        if self.cost > _MAX_COST:
-            raise ValueError(
-                f"env: sampling {env.n_agents:,} agents, {horizon:,} steps and {n_states * n_actions:,} "
-                "pairs would take too long. Declare depends_on on the modules, or use exploitability."
-            )
+        self.seed, self.generator = seed, torch.Generator()
 
     def bounds(self, episodes: int | None) -> Bounds:
         """Return the interval, from about `episodes` episodes: by default a second's worth, or the fewest that do."""
-        episodes = max(_FEWEST, episodes or min(_MOST, int(_WORK / self.cost)))
+        try:  # first as if the transitions ignored the flow, which is far cheaper and gives a narrower interval
+            return self._bounds(episodes, follow(self.modules, uniform_policy(self.env.game))[1])
+        except _Coupled:
+            return self._bounds(episodes, None)
+
+    def _bounds(self, episodes: int | None, kernels: list[Tensor] | None) -> Bounds:
+        env, self.kernels = self.env, kernels
+        horizon, pairs = env.horizon, env.game.n_states * env.n_actions
+        entries = horizon * pairs * (1 if kernels is not None else 1 + self.modules.n_next)
+        self.batch = max(1, min(env.max_episodes, CHUNK_ENTRIES // entries))
+        cost = horizon * env.n_agents + (entries + horizon * call_overhead(self.modules)) * pairs / 16
+        if cost > _MAX_COST:
+            raise ValueError(
+                f"env: sampling {env.n_agents:,} agents, {horizon:,} steps and {pairs:,} pairs would take too long. "
+                "Declare depends_on on the modules, or use exploitability."
+            )
+        self.generator.manual_seed(self.seed)
+        episodes = max(_FEWEST, episodes or min(_MOST, int(_WORK / cost)))
         pilot = self._mean(self._agents(episodes // 2))
         if self.kernels is None:
             agents = self._agents(max(_FEWEST, episodes // 4))
@@ -112,6 +122,10 @@ class Sampler:
             actions = draw(choices, tables * game.n_states + states, generator)
             pairs = states * game.n_actions + actions
             counts = tally(pairs, game.n_states * game.n_actions, pairs.new_ones(()))
+            if self.kernels is not None and t < game.horizon - 1:
+                flow = (counts.double() / self.env.n_agents).unflatten(1, game.shape[1:])
+                if (self.modules.transition(torch.full_like(every, t), flow) - self.kernels[t]).abs().max() > 1e-12:
+                    raise _Coupled
             counts[every, pairs[every, agents]] -= 1
             earned, moves = self._tables(t, counts, self.kernels is None and t < game.horizon - 1)
             visited.append(states[every, agents])
@@ -137,14 +151,3 @@ class Sampler:
 
     def _seed(self) -> int:
         return int(torch.randint(2**62, (), generator=self.generator))
-
-
-def _fixed_kernels(modules: CheckedModules, profile: Profile) -> list[Tensor] | None:
-    """Return the T − 1 kernels if they seem free of the flow, at the flows of the profile and of random policies."""
-    game, generator = modules.game, torch.Generator().manual_seed(0)
-    weights = torch.rand(2, *game.shape, generator=generator).to(modules.initial) ** 8
-    kernels = follow(modules, uniform_policy(game))[1]
-    for policy in (profile.policies[profile.policy_of[profile.sizes.argmax()]], *proportional(weights, game.allowed)):
-        if not all(torch.equal(one, two) for one, two in zip(kernels, follow(modules, policy)[1], strict=True)):
-            return None
-    return kernels
