@@ -112,7 +112,9 @@ def _maps(figure: Figure, panels: _Panels, states: Labels, top: float) -> None:
 def _drawn(labels: Labels, index: int) -> str:
     """Return a label cut to fit, or its number if no chosen font has its letters."""
     label, families = printable(labels[index]), font_manager.FontProperties().get_family()
-    fonts = [font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[name]))) for name in families]
+    fonts = [
+        font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[name]))) for name in families
+    ]
     if not all(any(font.get_char_index(ord(letter)) for font in fonts) for letter in label):
         warnings.warn(
             "Labels that the font cannot draw are shown as #0, #1 and so on, by their index. "

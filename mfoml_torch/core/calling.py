@@ -22,7 +22,10 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[[Tensor, Tensor]
 
     A float32 network runs on float64 copies of its weights, so that its rounding does not limit a solver.
     """
-    copies = {name: tensor.to(dtype) for name, tensor in floating_tensors(module).items() if tensor.dtype != dtype}
+    tensors = floating_tensors(module)
+    if any(map(nn.parameter.is_lazy, tensors.values())):  # there is nothing to copy before its first call
+        tensors = {}
+    copies = {name: tensor.to(dtype) for name, tensor in tensors.items() if tensor.dtype != dtype}
 
     def call(t: Tensor, flow: Tensor) -> Any:
         try:

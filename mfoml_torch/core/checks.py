@@ -79,13 +79,17 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
-        if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
-            return torch.stack(value)
+        if _holds_tensors(value):  # stacked, so that their gradients are kept
+            return torch.stack([as_tensor(name, row) for row in value])
         return torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name}: expected a tensor, an array or evenly nested lists of numbers, got {type(value).__name__}."
         ) from error
+
+
+def _holds_tensors(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(row, Tensor) or _holds_tensors(row) for row in value)
 
 
 def as_floats(name: str, value: Any) -> Tensor:

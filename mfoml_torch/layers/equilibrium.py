@@ -45,10 +45,9 @@ class EquilibriumLayer(nn.Module):
     def forward(self, parameters: Mapping[str, TensorLike] | None = None) -> Solution:
         """Return the equilibrium. `parameters` maps names of the game's tensors to stand-ins for this call."""
         like, stand_ins = self.game.initial, self._stand_ins({} if parameters is None else parameters)
-        tensors = floating_tensors(self.game) | stand_ins
         shaped = {f"game.{name}": x.expand_as(floating_tensors(self.game)[name]) for name, x in stand_ins.items()}
         with evaluating(self.game):
-            solution = torch.func.functional_call(_Holder(self.game), shaped, (lambda: self._solve(tensors),))
+            solution = torch.func.functional_call(_Holder(self.game), shaped, (lambda: self._solve(stand_ins),))
         return replace(solution, policy=solution.policy.to(like), flow=solution.flow.to(like))
 
     def extra_repr(self) -> str:
@@ -57,14 +56,15 @@ class EquilibriumLayer(nn.Module):
     def _stand_ins(self, parameters: Mapping[str, TensorLike]) -> dict[str, Tensor]:
         if not isinstance(parameters, Mapping):
             raise TypeError(f"parameters: expected a dict from names to tensors, got {type(parameters).__name__}.")
-        own, stand_ins = floating_tensors(self.game), {}
+        own = floating_tensors(self.game)
+        # Copies, so that checking their gradients does not run the hooks of the user's own graph.
+        stand_ins = {name: tensor.clone() for name, tensor in own.items() if tensor.requires_grad}
         for name, value in parameters.items():
             if name not in own:
                 raise ValueError(f"parameters: the game has no tensor {name!r}. It has {', '.join(own)}.")
             tensor = checks.as_floats(name, value)
             if not checks.broadcasts(tensor.shape, own[name].shape):
                 raise ValueError(f"{name}: expected shape {list(own[name].shape)}, got {list(tensor.shape)}.")
-            # A copy, so that checking its gradient does not run the hooks of the user's own graph.
             stand_ins[name] = tensor.to(own[name].device, copy=True)
         return stand_ins
 

@@ -94,6 +94,11 @@ class _Backward:
     def __call__(self, of_policy: Tensor, of_flow: Tensor) -> tuple[Tensor, Tensor]:
         if self.failure is not None:
             raise self.failure
+        # A logarithm of the whole table leaves NaN at the zeros, even if the loss reads none of them.
+        of_policy, of_flow = (
+            x.masked_fill(x.isnan() & self.conditions.as_tensor(table == 0), 0)
+            for x, table in ((of_policy, self.policy), (of_flow, self.flow))
+        )
         if not (checks.all_finite(of_policy) and checks.all_finite(of_flow)):
             raise NoGradient("The loss's gradient in the flow or the policy is not finite. Does it take a log of 0?")
         cotangents = self._cotangents(as_array(of_policy), as_array(of_flow))
@@ -108,13 +113,11 @@ class _Backward:
         return self._split(solution)
 
     def _cotangents(self, of_policy: np.ndarray, of_flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn the policy's cotangent into one of Q, or at temperature 0 into one of the flow."""
-        centred = of_policy - (self.policy * of_policy).sum(-1, keepdims=True)
-        if self.temperature:
-            return of_flow, self.policy * centred / self.temperature
-        masses = self.flow.sum(-1, keepdims=True)
-        live = (self.adjoints[0].masses > 0) & (masses > 0)
-        return of_flow + np.divide(centred, masses, out=np.zeros_like(centred), where=live), np.zeros_like(centred)
+        """Turn the policy's cotangent into one of the flow, or into one of Q where that loses fewer digits."""
+        centred, masses = of_policy - (self.policy * of_policy).sum(-1, keepdims=True), self.flow.sum(-1, keepdims=True)
+        live = (self.adjoints[0].masses > 0) & (masses > self.temperature / self.conditions.probe.scale)
+        of_q = ~live * self.policy * centred / self.temperature if self.temperature else np.zeros_like(centred)
+        return of_flow + np.divide(centred, masses, out=np.zeros_like(centred), where=live), of_q
 
     def _check(self, solution: np.ndarray, others: list[np.ndarray], typical: np.ndarray) -> None:
         """Refuse a gradient that is not finite, or that differs between the solutions."""

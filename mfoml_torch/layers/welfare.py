@@ -38,6 +38,7 @@ def social_welfare(game: Game, policy: TensorLike) -> Tensor:
     return (flow * freeze(modules, flow, kernels).rewards).sum((-3, -2, -1))
 
 
+@torch.inference_mode(False)  # it needs autograd, also inside a validation step
 def social_optimum(game: Game, *, initial_policy: TensorLike | None = None) -> Optimum:
     """Return the policy with the highest welfare.
 

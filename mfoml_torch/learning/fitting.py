@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
@@ -64,6 +65,8 @@ class Fitter(nn.Module):
         if not (trained := [name for name in names if _trainable(getattr(game, name))]):
             learner.optimizers().step()  # type: ignore[union-attr]
             return losses
+        if "reward" in trained and not len(self.store.experience):
+            _warn_of_scale(new, losses["reward_loss/fresh"].item(), game.reward)
         self.store.add(new, shared)
         with seeded(own_seed):
             return losses | self._descend(learner, game, trained)
@@ -119,6 +122,17 @@ def _checked_loss(name: str, modules: CheckedModules, experience: Experience, ro
     if not math.isfinite(loss.item()):
         raise checks.NotFiniteError(f"{name}: its loss is {loss.item()}, which is not finite. {_ADVICE}")
     return loss
+
+
+def _warn_of_scale(first: Experience, loss: float, reward: nn.Module) -> None:
+    """Warn if a user's module starts out of reach of the rewards. The library's own rescale themselves."""
+    mean, square = ((x.sum() / first.count.sum()).item() for x in (first.reward_sum, first.reward_squares))
+    deviation = math.sqrt(max(square - mean**2, 0))
+    if not isinstance(reward, Estimator) and deviation > 0 and loss > min(max(900, square / 2), 900 * deviation**2):
+        rank_zero_warn(
+            f"reward: the first rewards have mean {mean:.3g} and standard deviation {deviation:.3g}, and your module "
+            f"is off by {math.sqrt(loss):.3g}. Gradient steps may never close that: scale and shift its output."
+        )
 
 
 def _modules(game: Game, name: str) -> CheckedModules:

@@ -244,4 +244,7 @@ class MFOML(lightning.LightningModule):
                 f"checkpoint: holds the state of a {stored['solver']} solver, not of {self.solver!r}. To change "
                 "solvers, start a new learner with initial_policy=load_policy(path)."
             )
+        for name, tensor in self.state_dict(keep_vars=True).items():  # Lightning casts to its precision only later
+            if getattr(checkpoint["state_dict"].get(name), "dtype", None) == torch.float64:
+                tensor.data = tensor.data.double()
         self.seed, self._solver_values = stored["seed"], stored["solver_state"]

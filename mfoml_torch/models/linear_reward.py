@@ -41,6 +41,7 @@ _TERMS = [
     *(_Term("all", crowd, axes) for axes in ("a", "s") for crowd in ("a", "s")),
     *(_Term(basis, crowd, "t") for crowd in _CROWDS for basis in ("line", "log")),
     *(_Term("all", crowd, "sa") for crowd in ("a", "s", "sa")),
+    *(_Term(basis, crowd, "t" + crowd) for crowd in _CROWDS for basis in ("line", "log")),
     *(_Term("square", crowd, crowd) for crowd in _CROWDS),
     *(_Term("steps", crowd, crowd) for crowd in ("a", "s")),
 ]
@@ -101,6 +102,7 @@ class LinearReward(Estimator):
             shapes | dict.fromkeys(("squares", "samples", "offset_ratio", "chosen_at", "lowest"), ())
         ).items():
             self.register_buffer(name, like.new_zeros(shape, dtype=torch.float64))
+        self.offset_ratio.fill_(1)  # left out at first, their part would be taken by terms of the flow
         self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
@@ -148,15 +150,12 @@ class LinearReward(Estimator):
     def _add(self, experience: Experience) -> None:
         flow = experience.flow.double()
         counts, sums = (experience.by_pair(x).flatten(2).double() for x in (experience.count, experience.reward_sum))
-        # The scatter among agents in one pair tells the noise, unless a huge reward has rounded it away.
-        raw = experience.reward_squares.double()
-        scatter = raw - (sums.square() / counts).nansum(-1)
-        trusted = scatter > 1e4 * torch.finfo(experience.reward_squares.dtype).eps * raw
-        # All other sums are of differences from the first mean seen in each cell, so they keep their digits.
+        # A sample is the mean of the agents in one pair, who share the model's error and so are no separate evidence.
+        # Sums are of differences from the first mean seen in each cell, which keeps their digits.
         self.references = torch.where(self.counts > 0, self.references, (sums.sum(0) / counts.sum(0)).nan_to_num())
         sums = sums - counts * self.references
-        self.squares += scatter[trusted].sum() + (sums.square() / counts).nansum()
-        self.samples += torch.where(trusted, counts.sum(-1), (counts > 0).sum(-1)).sum()
+        self.squares += (sums.square() / counts).nansum()
+        self.samples += (counts > 0).sum()
         for t in range(flow.shape[1]):
             seen = counts[:, t].any(0)
             bases = [self._basis(term, flow[:, t]).expand(*flow[:, t].shape, -1) for term in self.terms]

@@ -10,11 +10,12 @@ from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDesc
 from mfoml_torch.solvers.base import Solver, State, starting_point
 from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.linear.conditions import Conditions
+from mfoml_torch.solvers.newton import Newton
 
 # Above this, a dense factorisation in every iteration would outweigh the rest of a run.
 _CHEAP_FLOPS = 5e8
-# The tolerance is a share of the last policy's exploitability, or of a typical difference in return if that is more.
-_OF_LAST, _OF_RETURN = 0.02, 1e-7
+# The tolerance is a share of the last policy's exploitability, between two shares of a typical difference in return.
+_OF_LAST, _TIGHTEST, _LOOSEST = 0.02, 1e-7, 3e-3
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class FullSolve(Solver[State]):
     """Each step solves the game anew, from the last policy, and keeps the best policy met.
 
     It stops at a fiftieth of that policy's exploitability: a game that has just moved so far is known no better. It
-    uses the default solver, or `AcceleratedMirrorDescent` where that one's steps are dear.
+    tries damped `Newton` and then the default solver, or `AcceleratedMirrorDescent` where their steps are dear.
 
     Args:
         max_steps: The most steps of each solve.
@@ -40,13 +41,19 @@ class FullSolve(Solver[State]):
         game = held_still(game)
         conditions, last = remembered(game, Conditions), evaluate(game, state.policy).exploitability
         cheap = conditions.flops <= _CHEAP_FLOPS or (conditions.order is not None and conditions.affordable)
-        solution = solve(
-            game,
-            None if cheap else AcceleratedMirrorDescent(),
-            tol=max(_OF_LAST * last, _OF_RETURN * game.horizon * conditions.probe.scale),
-            max_steps=self.max_steps,
-            initial_policy=state.policy,
-            strict=False,
-            progress=False,
-        )
+        typical = game.horizon * conditions.probe.scale
+        tol = min(max(_OF_LAST * last, _TIGHTEST * typical), _LOOSEST * typical)
+        # A fitted game may have false equilibria far from the data, and the default's first move would jump to one.
+        for solver in (Newton(damping=1), None) if cheap else (AcceleratedMirrorDescent(),):
+            solution = solve(
+                game,
+                solver,
+                tol=tol,
+                max_steps=self.max_steps,
+                initial_policy=state.policy,
+                strict=False,
+                progress=False,
+            )
+            if solution.converged:
+                break
         return State(solution.policy, solution.flow)

@@ -202,3 +202,17 @@ def test_bad_stand_ins_are_named():
         layer({"crowding": 1.0})
     with pytest.raises(ValueError, match=r"reward\.appeal: expected shape \[6, 1\], got \[6\]"):
         layer({"reward.appeal": torch.zeros(6)})
+
+
+def test_a_likelihood_may_take_the_log_of_a_masked_policy():
+    game = random_games.make(0, masked=True)
+    implicit, numeric = slopes(game, ["reward.base"], lambda solution: solution.policy.log()[game.allowed].sum(), 0.5)
+    assert implicit == pytest.approx(numeric, rel=1e-5)
+
+
+def test_a_tiny_temperature_gives_the_gradient_at_zero_and_a_hook_runs_once():
+    game, calls = mf.games.left_right(), []
+    game.reward.payoffs.requires_grad_().register_hook(calls.append)
+    mf.EquilibriumLayer(game, temperature=1e-9, tol=1e-4)().policy[0, 0, 0].backward()
+    assert game.reward.payoffs.grad.diagonal()[1:].tolist() == pytest.approx([2 / 9, -1 / 9], rel=1e-5)
+    assert len(calls) == 1

@@ -58,3 +58,9 @@ def test_a_ratio_across_zero_is_refused():
     )
     with pytest.raises(ValueError, match=r"-0\.1\d* at the equilibrium and 0\.15 at the optimum"):
         mf.price_of_anarchy(pigou)
+
+
+def test_pigous_four_thirds_from_nested_lists_in_inference_mode():
+    pigou = mf.Game.from_functions(lambda t, flow: [[-flow[0, 0], -1.0]], lambda t, flow: [[[1], [1]]], [1], 1, 2)
+    with torch.inference_mode():
+        assert mf.price_of_anarchy(pigou) == pytest.approx(4 / 3, rel=1e-4)

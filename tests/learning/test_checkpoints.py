@@ -82,3 +82,10 @@ def test_a_write_that_breaks_off_leaves_the_earlier_checkpoint(tmp_path, monkeyp
     with pytest.raises(OSError, match=r"run\.ckpt: No space left"):
         trainer.save_checkpoint(path, weights_only=False)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == {path: before}
+
+
+def test_a_run_in_double_precision_resumes_exactly(tmp_path):
+    fit(unbroken := make("neural"), 3, precision="64-true")
+    fit(make("neural"), 2, precision="64-true").save_checkpoint(tmp_path / "two.ckpt", weights_only=False)
+    fit(resumed := make("neural"), 3, precision="64-true", ckpt_path=tmp_path / "two.ckpt")
+    assert differences(resumed.state_dict(), unbroken.state_dict()) == []

@@ -140,3 +140,43 @@ def test_a_loss_that_turns_infinite_stops_the_run_and_leaves_the_last_checkpoint
     (path,) = tmp_path.iterdir()
     assert path.name.startswith("epoch=1")
     assert mf.load_model(path, reward=Crowding(4, 3)).reward.appeal.isfinite().all()
+
+
+def test_a_lazy_module_is_accepted():
+    class Lazy(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.LazyLinear(12)
+
+        def forward(self, t, flow):
+            return self.layer(flow.flatten(-2)).view_as(flow)
+
+    with torch.random.fork_rng():
+        learner = mf.MFOML(population(), reward=Lazy(), fit_steps=2)
+    before = learner.model.reward.layer.weight.clone()
+    fit(learner, 1)
+    assert not torch.equal(learner.model.reward.layer.weight, before)
+
+
+def test_a_module_that_starts_out_of_reach_of_the_rewards_draws_a_warning():
+    game = mf.games.congestion(3, 4)
+    game.reward.appeal += 1000
+    with pytest.warns(UserWarning, match="mean 999.*scale and shift"):
+        fit(mf.MFOML(population(game), reward=Crowding(4, 3), fit_steps=1), 1)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda slopes, masses: 30 * (masses + masses.roll(1, -2)) ** 3, lambda slopes, masses: 10 * slopes * masses],
+    ids=["cubic in two crowds", "a slope for each step and state"],
+)
+def test_model_based_settles_where_rewards_are_awkward(cost):
+    table = torch.rand(4, 5, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    walk = mf.games.congestion(4, 5).transition
+
+    def reward(t, flow):
+        return table[t, :, :3] - cost(table[t, :, 3:], flow.sum(-1, keepdim=True))
+
+    game = mf.Game.from_functions(reward, walk, [0.2] * 5, 4, 3)
+    fit(mf.MFOML.model_based(population(game, noise=0.1)), 6, monitor := mf.RegretMonitor(game))
+    assert max(monitor.exploitabilities[2:]) < 0.2 * monitor.regrets[0] / 20
