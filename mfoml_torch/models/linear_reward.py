@@ -98,9 +98,8 @@ class LinearReward(Estimator):
         shapes = {"gram": (total, total), "moments": (total,), "weights": (total,), "ratios": (len(self.sizes),)}
         shapes |= dict.fromkeys(("counts", "references", "reward_sums", "offsets"), cells)
         shapes["feature_sums"] = (*cells, per_cell)
-        for name, shape in (
-            shapes | dict.fromkeys(("squares", "samples", "offset_ratio", "chosen_at", "lowest"), ())
-        ).items():
+        shapes |= dict.fromkeys(("squares", "samples", "offset_ratio", "chosen_at", "lowest"), ())
+        for name, shape in shapes.items():
             self.register_buffer(name, like.new_zeros(shape, dtype=torch.float64))
         self.offset_ratio.fill_(1)  # left out at first, their part would be taken by terms of the flow
         self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
@@ -181,13 +180,14 @@ class LinearReward(Estimator):
             _add_products(gram, columns[seen], -taken[seen].view(-1, 1, 1) * sums, sums)
         removed = (shift + taken * reward_sums).unsqueeze(-1) * self.feature_sums
         moments = self.moments.index_add(0, columns.flatten(), -removed.flatten())
-        squares, exact = (
-            total_squares - (taken * reward_sums.square()).sum(),
-            1e-9 * total_squares + 1e-26 * (self.counts * baseline**2).sum(),
-        )
-        squares, samples, exact = (x[None] for x in (squares, self.samples, exact))
         problem = Regression(
-            gram[None], moments[None, :, None], squares, samples, samples.new_ones(1), exact, self.sizes
+            gram[None],
+            moments[None, :, None],
+            squares=(total_squares - (taken * reward_sums.square()).sum())[None],
+            samples=self.samples[None],
+            outputs=gram.new_ones(1),
+            least_error=(1e-9 * total_squares + 1e-26 * (self.counts * baseline.square()).sum())[None],
+            sizes=self.sizes,
         )
         if choose:
             self.ratios, self.chosen_at = problem.improved(self.ratios[None])[0], self.counts.sum()
