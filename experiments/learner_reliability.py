@@ -30,7 +30,7 @@ def run(number: int, step_size: float | None, seed: int, iterations: int) -> tup
 def main() -> None:
     """Write a row for each game. The first number is one that the learner was not developed on."""
     options = harness.options(
-        __doc__, "learner_reliability", first=20_000, games=10, seeds=10, iterations=50, workers=0
+        __doc__, "learner_reliability", first=30_000, games=10, seeds=10, iterations=50, workers=0
     )
     numbers = list(itertools.islice(filter(is_small, itertools.count(options.first)), options.games))
     cases = itertools.product(numbers, (None, *STEP_SIZES), range(options.seeds), [options.iterations])

@@ -60,9 +60,8 @@ def social_optimum(game: Game, *, initial_policy: TensorLike | None = None) -> O
             action_mask=game.action_mask,
         )
         starts = [solve(taxed, max_steps=500, strict=False, progress=False).policy, uniform_policy(game)]
-        starts += (
-            [] if initial_policy is None else [checks.normalised(first_policy("initial_policy", game, initial_policy))]
-        )
+        if initial_policy is not None:
+            starts.append(checks.normalised(first_policy("initial_policy", game, initial_policy)))
         for _ in range(_RANDOM_STARTS):
             starts.append(proportional(torch.rand(game.shape, generator=generator).to(game.initial) ** 8, game.allowed))
         tol = game.horizon * probe.size * max(_TOLERANCE, probe.noise**0.5)

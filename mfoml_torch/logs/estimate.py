@@ -119,10 +119,8 @@ def _unfitted_game(data: Trajectories) -> Game:
         warnings.warn(f"log: no move out of state {name!r} was seen. Agents who get there early stay.", stacklevel=3)
     mask = np.stack([early] * (horizon - 1) + [seen])
     initial = torch.from_numpy(np.bincount(data.states[:, 0], minlength=n_states) / len(data.states))
-    reward, transition = (
-        LinearReward(),
-        LinearTransition(successors=successor_table(origins, targets, n_states, n_actions)),
-    )
+    successors = successor_table(origins, targets, n_states, n_actions)
+    reward, transition = LinearReward(), LinearTransition(successors=successors)
     for estimator in (reward, transition):
         estimator.prepare(initial, horizon, n_actions)
     names: dict[str, Any] = {"state_names": data.state_names, "action_names": data.action_names}

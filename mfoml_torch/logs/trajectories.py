@@ -74,10 +74,8 @@ class Trajectories:
                 states, actions, rewards = (
                     torch.from_numpy(x[rows]).mT for x in (self.states, self.actions, self.rewards)
                 )
-                pairs, ones = (
-                    (states.long() * n_actions + actions).contiguous(),
-                    rewards.new_ones(()).expand_as(rewards),
-                )
+                pairs = (states.long() * n_actions + actions).contiguous()
+                ones = rewards.new_ones(()).expand_as(rewards)
                 flow = empirical_flow(pairs, n_states, n_actions, torch.float64)
                 yield Experience(flow, pairs, states.long().roll(-1, 1), ones, rewards, rewards.square().sum(-1))
 

@@ -41,7 +41,7 @@ _TERMS = [
     *(_Term("all", crowd, axes) for axes in ("a", "s") for crowd in ("a", "s")),
     *(_Term(basis, crowd, "t") for crowd in _CROWDS for basis in ("line", "log")),
     *(_Term("all", crowd, "sa") for crowd in ("a", "s", "sa")),
-    *(_Term(basis, crowd, "t" + crowd) for crowd in _CROWDS for basis in ("line", "log")),
+    *(_Term(basis, crowd, "t" + crowd) for crowd in ("s", "a") for basis in ("line", "log")),
     *(_Term("square", crowd, crowd) for crowd in _CROWDS),
     *(_Term("steps", crowd, crowd) for crowd in ("a", "s")),
 ]
@@ -101,7 +101,7 @@ class LinearReward(Estimator):
         shapes |= dict.fromkeys(("squares", "samples", "offset_ratio", "chosen_at", "lowest"), ())
         for name, shape in shapes.items():
             self.register_buffer(name, like.new_zeros(shape, dtype=torch.float64))
-        self.offset_ratio.fill_(1)  # left out at first, their part would be taken by terms of the flow
+        self.offset_ratio.fill_(100)  # left out at first, their part would be taken by terms of the flow
         self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:

@@ -165,3 +165,11 @@ def test_the_regression_keeps_the_group_that_matters_and_solves_the_ridge_proble
     used = features[:, [0, 4, 5, 6]]
     expected = torch.linalg.solve(used.T @ used + torch.diag(1 / ratios[0, [0, 2, 2, 2]]), used.T @ y)
     assert torch.allclose(problem.solved(ratios)[0][0, [0, 4, 5, 6]], expected)
+
+
+def test_a_table_is_not_mistaken_for_slopes_that_rare_pairs_cannot_show():
+    table = torch.randn(4, 6, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    moves = random_games.make(0, 4, 6, 2).transition
+    game = mf.Game.from_functions(lambda t, flow: table[t] - 0.3 * (flow + 1e-6).log(), moves, [1 / 6] * 6, 4, 2)
+    reward, rare = fitted(mf.LinearReward(), game, played(game, 100, 60, noise=0.5)), torch.full((6, 2), 1e-4).double()
+    assert (reward(torch.tensor(2), rare) - game.reward(torch.tensor(2), rare)).abs().max() < 0.5

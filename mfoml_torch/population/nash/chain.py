@@ -21,9 +21,7 @@ _SEARCH_WORK, _SEARCH_ENTRIES = 2e10, 2**24
 
 def _groups(profile: Profile, kind: int) -> dict[int, int]:
     """Return how many of the others play each policy."""
-    sizes = torch.zeros(len(profile.policies), dtype=torch.long).index_add(
-        0, profile.policy_of.cpu(), profile.others(kind).cpu()
-    )
+    sizes = profile.sizes.new_zeros(len(profile.policies)).index_add(0, profile.policy_of, profile.others(kind))
     return {policy: size for policy, size in enumerate(sizes.tolist()) if size}
 
 
@@ -37,10 +35,8 @@ def fits(modules: CheckedModules, profile: Profile) -> bool:
         per_case = pairs * modules.n_next + counts * n_states + sum(lattice.work(size, n_states) for size in sizes)
         work += horizon * cases * pairs * (per_case + call_overhead(modules))
         lattices = sum(lattice.work(size, pairs) for size in sizes)
-        if (
-            work > _MAX_WORK
-            or max(horizon * counts * counts * n_states * pairs, 4 * lattices, 4 * cases * pairs) > _MAX_ENTRIES
-        ):
+        entries = max(horizon * counts * counts * n_states * pairs, 4 * lattices, 4 * cases * pairs)
+        if work > _MAX_WORK or entries > _MAX_ENTRIES:
             return False
     return True
 
@@ -114,9 +110,8 @@ class Chain:
             # In a state that it cannot be in, one action is enough.
             losses.masked_fill_((laws.sum(1) == 0).unsqueeze(-1) & (one_hot(actions, hopes.shape[-1]) == 0), torch.inf)
             for state in range(hopes.shape[1]):
-                bounds, order = (
-                    (bounds.unsqueeze(-1) - losses[parents, state]).flatten().sort(descending=True, stable=True)
-                )
+                children = (bounds.unsqueeze(-1) - losses[parents, state]).flatten()
+                bounds, order = children.sort(descending=True, stable=True)
                 kept = int((bounds > found + rounding).sum())
                 dropped = max(dropped, bounds[width].item()) if kept > width else dropped
                 bounds, order = bounds[: min(kept, width)], order[: min(kept, width)]

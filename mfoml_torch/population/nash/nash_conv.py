@@ -67,9 +67,7 @@ def with_explorer(env: Population, policy: Tensor, seed: int) -> NashConv:
     for kind in range(len(alike.sizes)):
         exploring = torch.zeros_like(alike.kind_of).index_fill(0, (alike.kind_of == kind).byte().argmax(), 1)
         results.append(_measured(env, Profile.of(env, policies, exploring), seed, None))
-    lower, upper = (
-        alike.mean(policies.new_tensor(ends)) for ends in zip(*((x.lower, x.upper) for x in results), strict=True)
-    )
+    lower, upper = map(alike.mean, policies.new_tensor([(result.lower, result.upper) for result in results]).T)
     return NashConv(lower, upper, all(result.exact for result in results), results[0].method)
 
 
