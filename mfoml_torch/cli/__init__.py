@@ -1,5 +1,6 @@
 """The command line, `mfoml`."""
 
+import functools
 import importlib
 import io
 import os
@@ -40,9 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     sys.path.append(os.getcwd())  # a config may name a class in the working folder
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail a run in a terminal that lacks its letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Python forgets which warnings it has shown whenever a library touches the filters.
+    warn_once = functools.cache(lambda text: print(f"mfoml {command}: warning: {text}", file=sys.stderr))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(f"mfoml {command}: warning: {text}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             importlib.import_module(f"{__name__}.{command}").run(options)
     except _USERS_ERRORS as error:
         if os.environ.get("MFOML_TRACEBACK"):
