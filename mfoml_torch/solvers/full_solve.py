@@ -1,13 +1,18 @@
 """A whole solve as one step, for a learner whose game changes between steps."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import flat, varied
+from mfoml_torch.core.policies import proportional
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Method, Solver, State
 from mfoml_torch.solvers.driver import solve
@@ -23,46 +28,124 @@ _NEWTON_STEPS = 30
 # The tolerance is a share of the last policy's exploitability, between two shares of a typical difference in return.
 # First-order steps gain digits slowly, so they stop sooner.
 _OF_LAST, _OF_LAST_FIRST_ORDER, _TIGHTEST, _LOOSEST = 0.02, 0.15, 1e-7, 3e-3
+# The way to the edge of the trust region takes at least so many steps, or it would be a leap and not a descent.
+_STRIDES = 3
+# The mean of the descent's flows is tried once in so many steps.
+_AVERAGED = 10
+
+_exploitability = attrgetter("exploitability")
 
 
 @dataclass(frozen=True)
-class FullSolve(Method[State]):
+class FullSolveState(State):
+    """Counts the solves, since the radius shrinks with them, and tells whether the last one went that far."""
+
+    solves: int = 0
+    at_edge: bool = False
+
+
+@dataclass(frozen=True)
+class FullSolve(Method[FullSolveState]):
     """Each step solves the game anew, from the last policy, with a bounded amount of work.
 
     It stops at a small share of that policy's exploitability: a game that has just moved so far is known no better.
-    It tries damped `Newton` and then the default solver, or `AcceleratedMirrorDescent` where their steps are dear.
+    It tries damped `Newton` and then the default solver, and `AcceleratedMirrorDescent` if they fail or are costly.
     Work is counted from the game's sizes and not by the clock, so runs repeat. If the reward has a method
     `extrapolation_cost(flow)`, that is taken off the reward, which keeps the policy near an estimator's data.
 
     Args:
         max_steps: The most steps of each solve.
+        radius: A trust region, for a game that is known only near the flows that were played. Solve number k moves the
+            flow by about `radius`/√k at most. At 1, the shares of all states or actions may change by a factor of
+            about e², up or down. By default there is no limit.
     """
 
     max_steps: int = 200
+    radius: float | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number("max_steps", self.max_steps)
+        if self.radius is not None:
+            checks.real_number("radius", self.radius, above=0)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> State:
-        return State(start.policy, start.flow)
+    def _init(self, game: PreparedGame, start: Evaluation) -> FullSolveState:
+        return FullSolveState(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: State) -> State:
+    def _step(self, game: PreparedGame, state: FullSolveState) -> FullSolveState:
         if hasattr((given := game.given[0]).reward, "extrapolation_cost"):
             game = prepared(flat(varied(given, reward=_Cautious(given.reward))))
-        last, typical = game.evaluate(state.policy).exploitability, game.probe.duration * game.probe.scale
+        start, solves = game.evaluate(state.policy), getattr(state, "solves", 0) + 1
+        radius, typical = (self.radius or math.inf) / math.sqrt(solves), game.probe.duration * game.probe.scale
 
-        def attempt(solver: Solver | None, share: float, steps: int) -> Solution:
-            tol, steps = min(max(share * last, _TIGHTEST * typical), _LOOSEST * typical), min(steps, self.max_steps)
-            return solve(
-                game, solver, tol=tol, max_steps=steps, initial_policy=state.policy, strict=False, progress=False
-            )
+        def tolerance(share: float) -> float:
+            return min(max(share * start.exploitability, _TIGHTEST * typical), _LOOSEST * typical)
 
-        if not (steps := _newton_steps(game)):
-            best = attempt(AcceleratedMirrorDescent(), _OF_LAST_FIRST_ORDER, self.max_steps)
+        def attempt(solver: Solver | None, steps: int) -> Solution:
+            limits: dict[str, Any] = {"tol": tolerance(_OF_LAST), "max_steps": min(steps, self.max_steps)}
+            return solve(game, solver, initial_policy=state.policy, strict=False, progress=False, **limits)
+
+        @cache
+        def descent() -> Evaluation:
+            return _descended(game, start, tolerance(_OF_LAST_FIRST_ORDER), self.max_steps, radius)
+
+        def ending_at(end: Evaluation) -> FullSolveState:
+            return FullSolveState(end.policy, end.flow, solves, distance(end.flow, start.flow) > radius)
+
+        # After a solve that ended at the edge, the next one is likely to, and Newton's would be wasted.
+        if not (steps := _newton_steps(game)) or (getattr(state, "at_edge", False) and ending_at(descent()).at_edge):
+            return ending_at(descent())
         # A fitted game may have false equilibria far from the data, and the default's first move would jump to one.
-        elif not (best := attempt(Newton(damping=1), _OF_LAST, steps)).converged:
-            best = min(best, attempt(None, _OF_LAST, steps - best.steps), key=lambda found: found.exploitability)
-        return State(best.policy, best.flow)
+        if not (best := attempt(Newton(damping=1), steps)).converged:
+            best = min(best, attempt(None, steps - best.steps), key=_exploitability)
+        if (far := distance(best.flow, start.flow)) <= radius and best.converged:
+            return FullSolveState(best.policy, best.flow, solves)
+        found = game.evaluate(best.policy)
+        if far > radius:
+            found = _following(game, torch.lerp(start.flow, best.flow, radius / far), best.policy)
+        return ending_at(min(found, descent(), key=_exploitability))
+
+
+def distance(one: Tensor, other: Tensor) -> float:
+    """Return how far two flows `[T, S, A]` are apart: in their states and in their actions, at the worst step of each.
+
+    It is the root of the Jeffreys divergence Σ (x − y) log(x / y), so emptying a place counts as much as crowding one.
+    An even share is added to x and y, so that the first few agents in a new place do not count for everything.
+    """
+    total = 0.0
+    for x, y in ((one.sum(axis), other.sum(axis)) for axis in (-1, -2)):
+        even = 1 / x.shape[-1]
+        total += ((x - y) * ((x + even) / (y + even)).log()).sum(-1).max().item()
+    return math.sqrt(max(total, 0))
+
+
+def _descended(game: PreparedGame, start: Evaluation, tol: float, max_steps: int, radius: float) -> Evaluation:
+    """Follow mirror descent, and return its best policy up to the first one past the edge of the trust region.
+
+    If none of those is better than `start` but a later one is far better, the way leads over a hill, so it takes that
+    first one all the same.
+    """
+    method, best, edge = AcceleratedMirrorDescent(), start, None
+    state, mean = method.init(game, start.policy), start.flow
+    for step in range(1, max_steps + 1):
+        if best.exploitability <= tol:
+            break
+        moved = method.step(game, state)
+        if distance(moved.flow, state.flow) > radius / _STRIDES:
+            state = replace(state, step_size=(moved.step_size or 0) / _STRIDES, velocity=None, run=0)
+            continue
+        state, here, mean = moved, game.evaluate(moved.policy), torch.lerp(mean, moved.flow, 2 / (step + 1))
+        if step % _AVERAGED == 0 and here.exploitability > best.exploitability:  # the iterates may circle their mean
+            here = min(here, _following(game, mean, here.policy), key=_exploitability)
+        if (inside := distance(here.flow, start.flow) <= radius) or not edge:
+            best, edge = min(best, here, key=_exploitability), edge if inside else here
+        if edge and not inside and here.exploitability < start.exploitability / 2:
+            return edge if best is start else best
+    return best
+
+
+def _following(game: PreparedGame, flow: Tensor, policy: Tensor) -> Evaluation:
+    """Evaluate the policy of a mixture of flows, which is `policy` in the states that have no mass."""
+    return game.evaluate(proportional(torch.where(flow.any(-1, keepdim=True), flow, policy), game.allowed))
 
 
 def _newton_steps(game: PreparedGame) -> int:
