@@ -19,6 +19,7 @@ from mfoml_torch.models.nearby import NearbyReward
 from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.saving import load_model
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.population.acting import act
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.nash.nash_conv import NashConv, nash_conv
 from mfoml_torch.population.simulator import Population
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     from mfoml_torch.learning.monitor import RegretMonitor
     from mfoml_torch.logs.counts import read_counts
     from mfoml_torch.logs.estimate import Estimate, estimate
-    from mfoml_torch.logs.writing import write_log
+    from mfoml_torch.logs.writing import play, write_log
 
 # Lightning, Matplotlib and pandas take seconds to import, so what needs them loads on first use.
 _LAZY = {
@@ -60,6 +61,7 @@ _LAZY = {
     "RegretMonitor": "learning.monitor",
     "plots": "plots",
     "estimate": "logs.estimate",
+    "play": "logs.writing",
     "read_counts": "logs.counts",
     "write_log": "logs.writing",
 }
@@ -106,6 +108,7 @@ __all__ = [
     "State",
     "TabularReward",
     "TabularTransition",
+    "act",
     "best_response",
     "estimate",
     "exploitability",
@@ -116,6 +119,7 @@ __all__ = [
     "load_model",
     "load_policy",
     "nash_conv",
+    "play",
     "plots",
     "policy_from_flow",
     "price_of_anarchy",

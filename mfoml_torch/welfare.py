@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_finite_horizon, flat, varied
+from mfoml_torch.core.game import Game, check_finite_horizon, check_game, flat, varied
 from mfoml_torch.core.jacobian import Jacobian, pulled_back
 from mfoml_torch.core.modes import constant, differentiating, eager, evaluating
 from mfoml_torch.core.modules import CheckedModules
@@ -36,6 +36,7 @@ class Optimum:
 @eager
 def social_welfare(game: Game, policy: TensorLike) -> Tensor:
     """Return `[...]`, the mean return of a population that follows `policy` `[..., T, S, A]`. It is differentiable."""
+    check_game(game)
     policy = as_policy("policy", game, policy)
     return Evaluation(CheckedModules(flat(game)), policy).welfare()
 

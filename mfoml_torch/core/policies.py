@@ -1,16 +1,31 @@
 """Policies: checking a user's, and making one from weights or from a flow."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, check_game
+from mfoml_torch.core.game import Game
+from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import all_entries, eager, on_values
 from mfoml_torch.core.tables import row_sums
 
 # Entries of a flow up to this size are a solver's noise, not mass.
 NOISE = 1e-10
+
+
+class Spaces(Protocol):
+    """What a game or an environment tells of its policies."""
+
+    initial: Tensor
+    action_mask: Tensor | None
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def layout(self) -> Layout: ...
 
 
 @eager
@@ -66,9 +81,8 @@ def uniform_policy(game: Game) -> Tensor:
     return checks.normalised(game.allowed.to(game.initial.dtype))
 
 
-def as_table(name: str, game: Game, value: TensorLike) -> Tensor:
+def as_table(name: str, game: Spaces, value: TensorLike) -> Tensor:
     """Return a user's values `[..., *game.shape]` in the game's dtype and on its device."""
-    check_game(game)
     table, shape = checks.as_floats(name, value), game.shape
     if table.shape[-len(shape) :] != shape:
         raise ValueError(
@@ -77,7 +91,7 @@ def as_table(name: str, game: Game, value: TensorLike) -> Tensor:
     return table.to(game.initial)
 
 
-def as_policy(name: str, game: Game, value: TensorLike) -> Tensor:
+def as_policy(name: str, game: Spaces, value: TensorLike) -> Tensor:
     """Return a user's policy `[..., *game.shape]`, checked, free of rounding, and in the flat form `[..., T, S, A]`."""
     policy, layout = as_table(name, game, value), game.layout
     if checks.are_distributions(policy) and (game.action_mask is None or not _breaks(policy, game.action_mask)):

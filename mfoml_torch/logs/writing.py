@@ -1,11 +1,11 @@
-"""Writing the play of a `Population` as a log."""
+"""Play in an environment as a log: a table in memory, or a file."""
 
 import bz2
 import copy
 import gzip
 import lzma
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from mfoml_torch.core import checks, storage
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.labels import as_cell
 from mfoml_torch.core.policies import as_policy
-from mfoml_torch.population.sampling import draw
+from mfoml_torch.population.checked import CheckedEnvironment
+from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.simulator import Population
 
 _COLUMNS = ("episode", "step", "agent", "state", "action", "reward")
@@ -26,56 +27,75 @@ _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2
 _OTHER_FORMS = (".zip", ".zst", ".tar", ".tar.gz", ".tar.bz2", ".tar.xz", ".xlsx", ".parquet")
 
 
+def play(env: Environment, policy: TensorLike, episodes: int = 1, *, seed: int = 0) -> pd.DataFrame:
+    """Let all agents follow a policy, and return a row for each episode, step and agent, in that order.
+
+    The columns are episode, step, agent, state, action and reward. Several populations add one, population. States and
+    actions are their names if the environment has any, and else their indices. Rewards are not discounted.
+
+    Args:
+        env: A `Population`, or any object with the members of `Environment`.
+        policy: In the game's shape, or with a leading axis for several, which the episodes play in turn.
+        episodes: How many.
+        seed: That of the play.
+    """
+    checked, policies = _checked(env, policy)
+    size = checks.whole_number("episodes", episodes), checked.horizon, checked.n_agents, 2 * len(_COLUMNS)
+    checks.check_size("episodes", size, "Play fewer, or write them to a file with write_log.")
+    names = (x.names or range(len(x)) for x in (checked.state_labels, checked.action_labels))
+    return pd.concat(_played(checked, policies, episodes, checks.as_seed("seed", seed), *names), ignore_index=True)
+
+
 def write_log(
-    env: Population, path: str | os.PathLike[str], policy: TensorLike, *, episodes: int | None = None, seed: int = 0
+    env: Environment, path: str | os.PathLike[str], policy: TensorLike, *, episodes: int | None = None, seed: int = 0
 ) -> None:
     """Play episodes, and write them to a new CSV file that `estimate` reads.
 
     Several populations add a column, population. A last column, simulated_with_seed, marks it as simulated.
 
     Args:
-        env: The population.
+        env: A `Population`, or any object with the members of `Environment`.
         path: It must not exist yet. With the ending .gz, .bz2 or .xz, the file is compressed.
         policy: In the game's shape, or with a leading axis for several, which the episodes play in turn.
         episodes: By default one for each policy.
         seed: That of the play.
     """
-    if not isinstance(env, Population):
-        raise TypeError(f"env: expected a Population(game, n_agents), got a {type(env).__name__}.")
-    policies = as_policy("policy", env.game, policy).detach()
-    policies = policies.reshape(-1, *policies.shape[-3:]).expand(-1, env.horizon, -1, -1)
+    checked, policies = _checked(env, policy)
     episodes = len(policies) if episodes is None else checks.whole_number("episodes", episodes)
-    generator = torch.Generator().manual_seed(checks.as_seed("seed", seed))
-    target = storage.as_path(path)
+    seed, target = checks.as_seed("seed", seed), storage.as_path(path)
+    checks.check_size("env", (checked.horizon, checked.n_agents, 2 * len(_COLUMNS)), "An episode must fit in memory.")
+    names = ([as_cell(x) for x in labels] for labels in (checked.state_labels, checked.action_labels))
     if target.name.lower().endswith(_OTHER_FORMS):
         raise ValueError(f"{path}: a log is written as CSV. End its name in .csv, .csv.gz, .csv.bz2 or .csv.xz.")
     if target.exists():
         raise FileExistsError(f"{path}: exists already. Remove it, or choose another name.")
     compress = _COMPRESSORS.get(target.suffix.lower(), bytes)
     with storage.replacing(path) as file:
-        for number, frame in enumerate(_played(copy.copy(env), policies, episodes, generator)):
+        for number, frame in enumerate(_played(checked, policies, episodes, seed, *names)):
             text = frame.assign(simulated_with_seed=seed).to_csv(header=number == 0, index=False, lineterminator="\n")
             file.write(compress(text.encode()))
 
 
-def _played(env: Population, policies: Tensor, episodes: int, generator: torch.Generator) -> Iterator[pd.DataFrame]:
-    game, size = env.game, max(1, min(env.max_episodes, _CHUNK_ROWS // (env.horizon * env.n_agents)))
-    state_names, action_names = (
-        np.array([as_cell(x) for x in labels], dtype=object) for labels in (game.state_labels, game.action_labels)
-    )
-    blocks = game.n_states * env.populations
-    for numbers in torch.arange(episodes, device=policies.device).split(size):
-        states = env.reset(len(numbers), generator)
-        steps: list[tuple[Tensor, ...]] = []
-        for t in range(env.horizon):
-            rows = (numbers % len(policies)).unsqueeze(-1) * policies.shape[2] + blocks + states
-            actions = draw(policies[:, t].flatten(0, 1), rows, generator)
-            rewards, arrivals = env.step(actions)
-            steps, states = [*steps, (states, actions, rewards)], arrivals
+def _checked(env: Environment, policy: TensorLike) -> tuple[CheckedEnvironment, Tensor]:
+    """Return an environment, and flat policies `[M, T or 1, P·S, A]` for it. A `Population` keeps its episode."""
+    checked = CheckedEnvironment(copy.copy(env) if isinstance(env, Population) else env)
+    policies = as_policy("policy", checked, policy).detach()
+    return checked, policies.reshape(-1, *policies.shape[-3:])
+
+
+def _played(
+    env: CheckedEnvironment, policies: Tensor, episodes: int, seed: int, *names: Sequence[str | int]
+) -> Iterator[pd.DataFrame]:
+    """Yield the rows of a few episodes at a time, with these `names` for the states and for the actions."""
+    generator, (states, actions) = torch.Generator().manual_seed(seed), (pd.Index(x).to_numpy() for x in names)
+    size = max(1, min(env.max_episodes or episodes, _CHUNK_ROWS // (env.horizon * env.n_agents)))
+    for first in range(0, episodes, size):
+        numbers = torch.arange(first, min(first + size, episodes), device=policies.device)
+        steps = [step[:3] for step in env.episodes(policies, numbers.unsqueeze(-1) % len(policies), generator)]
         where, what, paid = (torch.stack(column, 1).flatten().numpy(force=True) for column in zip(*steps, strict=True))
         episode, step, agent = np.indices((len(numbers), env.horizon, env.n_agents)).reshape(3, -1)
-        values = episode + int(numbers[0]), step, agent, state_names[where], action_names[what], paid
+        values = episode + first, step, agent, states[where], actions[what], paid
         frame = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
-        if game.shares is not None:
+        if env.populations is not None:
             frame.insert(_COLUMNS.index("state"), "population", env.populations.numpy(force=True)[agent])
         yield frame

@@ -15,7 +15,8 @@ class Environment(Protocol):
     It may also have `action_mask`, bools that broadcast to `[T, S, A]`, `max_episodes`, the most episodes
     that it can play at once, and `discount`, the γ by which agents weigh the undiscounted rewards that it returns.
     If `stationary` is true, the game has no end, and an episode is a stretch of it. With several populations, `initial`
-    is `[P, S]`, and `populations` `[N]` gives each agent's.
+    is `[P, S]`, and `populations` `[N]` gives each agent's. `state_shape`, `action_shape`, `state_names` and
+    `action_names` serve plots and logs, as they do for a `Game`.
     """
 
     @property

@@ -7,7 +7,7 @@ from torch import Tensor
 _BLOCK = 2**17
 
 
-def draw(probabilities: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
+def draw(probabilities: Tensor, rows: Tensor, generator: torch.Generator | None) -> Tensor:
     """Draw an index for each entry of `rows`, from that row of `probabilities` `[R, K]`.
 
     It bisects the cumulative sums, so memory is R·K plus the number of draws, and never their product.
@@ -17,7 +17,7 @@ def draw(probabilities: Tensor, rows: Tensor, generator: torch.Generator) -> Ten
     cumulative = cumulative / cumulative[:, -1:]
     drawn = torch.empty(rows.shape, dtype=torch.long, device=rows.device)
     for block, out in zip(rows.reshape(-1).split(_BLOCK), drawn.view(-1).split(_BLOCK), strict=True):
-        levels = torch.rand(len(block), generator=generator, dtype=cumulative.dtype, device=generator.device)
+        levels = torch.rand(len(block), generator=generator, dtype=cumulative.dtype, device=(generator or rows).device)
         _bisect(cumulative, block, levels.to(rows.device), out)
     return drawn
 

@@ -1,0 +1,124 @@
+"""An environment that is trusted for nothing: its members and all that it returns are checked."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.labels import Labels
+from mfoml_torch.core.layout import Layout
+from mfoml_torch.population.environment import Environment, as_populations
+from mfoml_torch.population.sampling import draw
+
+_MEMBERS = ("n_agents", "horizon", "n_actions", "initial", "reset", "step")
+_AXES = ("episode", "agent")
+
+
+class Step(NamedTuple):
+    """What the agents did in one step, each `[E, N]`."""
+
+    states: Tensor
+    actions: Tensor
+    rewards: Tensor
+    next_states: Tensor
+
+
+class CheckedEnvironment:
+    """Has every member that `env` may have, with the default for each that it lacks.
+
+    Attributes:
+        shape: That of a policy.
+        blocks: Where each agent's population begins among the flat states, `[N]`, or 0 if there is only one.
+    """
+
+    def __init__(self, env: Environment) -> None:
+        if missing := [name for name in _MEMBERS if not hasattr(env, name)]:
+            raise TypeError(
+                f"env: {type(env).__name__} lacks {', '.join(missing)}. "
+                "To play or learn a Game, pass Population(game, n_agents)."
+            )
+        self.env, self.n_agents = env, checks.whole_number("env.n_agents", env.n_agents)
+        self.horizon = checks.whole_number("env.horizon", env.horizon)
+        self.n_actions = checks.whole_number("env.n_actions", env.n_actions)
+        self.initial = checks.as_initial(env.initial).detach()
+        self.n_states, self.populations = self.initial.shape[-1], _populations(env, self.initial, self.n_agents)
+        self.shares = None if self.populations is None else self.populations.bincount().to(self.initial) / self.n_agents
+        self.blocks = (
+            self.initial.new_zeros((), dtype=torch.long)
+            if self.populations is None
+            else self.n_states * self.populations
+        )
+        self.discount = checks.as_discount("env.discount", getattr(env, "discount", 1.0))
+        self.stationary = checks.flag("env.stationary", getattr(env, "stationary", False))
+        if self.stationary and self.discount == 1:
+            raise ValueError("env.discount: a stationary environment needs one below 1, such as 0.95.")
+        limit = getattr(env, "max_episodes", None)
+        self.max_episodes = None if limit is None else checks.whole_number("env.max_episodes", limit)
+        self.layout = Layout(self.stationary, self.shares)
+        self.shape = *[self.horizon] * (not self.stationary), *self.initial.shape, self.n_actions
+        self.action_mask = checks.as_mask(getattr(env, "action_mask", None), self.shape, self.layout.axes)
+        self.state_labels, self.action_labels = (
+            _labels(env, "state", self.n_states),
+            _labels(env, "action", self.n_actions),
+        )
+
+    def episodes(self, policies: Tensor, which: Tensor, generator: torch.Generator) -> Iterator[Step]:
+        """Play E episodes at once, in which each agent follows one of the flat `policies` `[M, T or 1, P·S, A]`.
+
+        `which` `[E, N or 1]` tells which. The results are on the device of `policies`.
+        """
+        shape, device = (len(which), self.n_agents), policies.device
+        first_rows = which * policies.shape[2] + self.blocks.to(device)
+        states = self._states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
+        for t, table in enumerate(policies.expand(-1, self.horizon, -1, -1).unbind(1)):
+            actions = draw(table.flatten(0, 1), first_rows + states, generator)
+            rewards, arrivals = self._step(t, actions.to(self.initial.device, copy=True), shape)
+            step = Step(states, actions, rewards.to(device, copy=True), arrivals.to(device, copy=True))
+            yield step
+            states = step.next_states
+
+    def _step(self, t: int, actions: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        result = self.env.step(actions)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(f"env.step: expected (rewards, next states), got {type(result).__name__} at t={t}.")
+        name = f"env.step: the rewards at t={t}"
+        rewards = _shaped(name, checks.as_floats(name, result[0]), shape).detach()
+        checks.check_finite(name, rewards, _AXES)
+        return rewards, self._states(f"env.step: the next states at t={t}", result[1], shape)
+
+    def _states(self, name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+        return _shaped(name, checks.as_indices(name, value, self.n_states, _AXES), shape)
+
+
+def _labels(env: Environment, kind: str, count: int) -> Labels:
+    """Return the labels of each "state" or "action", from the members for their shape and their names."""
+    shape, names = (getattr(env, f"{kind}_{member}", None) for member in ("shape", "names"))
+    if shape is None and names is None and isinstance(own := getattr(env, f"{kind}_labels", None), Labels):
+        return own
+    return Labels.checked(kind, count, shape, names)
+
+
+def _populations(env: Environment, initial: Tensor, n_agents: int) -> Tensor | None:
+    """Return each agent's population `[N]`, or None if `initial` has no axis for them."""
+    given = getattr(env, "populations", None)
+    if initial.ndim == 1:
+        if isinstance(given, Tensor) and given.any():
+            warnings.warn(
+                "env.populations: is ignored, since env.initial is [S]. Give that a row for each, [P, S].", stacklevel=2
+            )
+        return None
+    if given is None:
+        raise ValueError(
+            f"env.initial: has shape {list(initial.shape)}, a row for each population, so env needs the member "
+            "populations [N]. Flatten a state with several axes."
+        )
+    return as_populations("env.populations", given, n_agents, len(initial))
+
+
+def _shaped(name: str, tensor: Tensor, shape: tuple[int, int]) -> Tensor:
+    if tensor.shape != shape:
+        raise ValueError(f"{name}: expected shape [E, N] = {list(shape)}, got {list(tensor.shape)}.")
+    return tensor
