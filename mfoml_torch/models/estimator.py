@@ -24,6 +24,9 @@ class Estimator(nn.Module):
     """
 
     is_transition = False
+    is_table = False  # it ignores the flow and is refitted as a whole, so that neither a loss nor an audit tells much
+    finds_successors = False  # its successors are those seen so far, so that any other move is a surprise and no fault
+    data_buffers: tuple[str, ...] = ()  # those that only further learning needs; at 0, it begins anew
     shape: tuple[int | None, ...] | None = None
     stationary = False
     n_populations = 0  # 0 for a game without the axis P
@@ -62,6 +65,24 @@ class Estimator(nn.Module):
         """Return the arguments of the constructor."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
+    def pace(self, iteration: int) -> float:
+        """Return the share of the learning rate that suits an iteration, counted from 1. At 0 it takes no steps."""
+        return 1.0
+
+    def training_loss(self, t: Tensor, steps: Experience) -> Tensor | None:
+        """Return its own loss on a minibatch of B episodes of one step each, `t` `[B]`, or None for the usual one."""
+        return None
+
+    def after_steps(self, stored: Experience) -> None:
+        """Take note that an iteration's gradient steps on these episodes are done."""
+
+    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
+        """Make the module fit a state dict that an earlier release may have written, in the keys after `prefix`."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any) -> None:
+        self.migrate(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
+
     def __call__(self, t: Tensor, flow: Tensor) -> Any:
         if self.shape is None:
             raise TypeError(
@@ -96,20 +117,34 @@ class Estimator(nn.Module):
 
     def _check_sizes(self, n_states: int, n_actions: int) -> None:
         checks.as_successors("successors", getattr(self, "successors", None), n_states, n_actions)
-        given = getattr(self, "state_features", None)
-        if given is not None and len(given) != n_states:
-            raise ValueError(f"state_features: expected shape [S, D] = [{n_states}, D], got {list(given.shape)}.")
+        for name, axis, size in (("state_features", "S", n_states), ("action_features", "A", n_actions)):
+            if (given := getattr(self, name, None)) is not None and len(given) != size:
+                raise ValueError(f"{name}: expected shape [{axis}, D] = [{size}, D], got {list(given.shape)}.")
 
 
-def as_state_features(value: TensorLike | None) -> Tensor | None:
-    """Return a user's state features as `[S, D]`."""
+def uncompiled(module: nn.Module) -> nn.Module:
+    """Return the module that `torch.compile` has wrapped, or any other as it is."""
+    return getattr(module, "_orig_mod", module)
+
+
+def abilities(module: nn.Module) -> Estimator:
+    """Return what a learner asks for a module's optional abilities. A user's plain module has the defaults."""
+    return inner if isinstance(inner := uncompiled(module), Estimator) else _PLAIN
+
+
+_PLAIN = Estimator()
+
+
+def as_features(kind: str, value: TensorLike | None) -> Tensor | None:
+    """Return a user's features of each "state" or "action" as `[S or A, D]`."""
     if value is None:
         return None
-    given = checks.as_floats("state_features", value).detach().clone()
+    name = f"{kind}_features"
+    given = checks.as_floats(name, value).detach().clone()
     if given.ndim not in (1, 2) or not given.numel():
-        raise ValueError(f"state_features: expected shape [S, D], got {list(given.shape)}.")
+        raise ValueError(f"{name}: expected shape [{kind[0].upper()}, D], got {list(given.shape)}.")
     given = given.reshape(len(given), -1)
-    checks.check_finite("state_features", given, ("state", "feature"))
+    checks.check_finite(name, given, (kind, "feature"))
     return given
 
 

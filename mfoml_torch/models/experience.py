@@ -46,6 +46,8 @@ class Experience:
     @classmethod
     def joined(cls, parts: Sequence["Experience"], axis: int = 0) -> Self:
         """Concatenate along the episodes, or with `axis=1` along the steps. Fewer records are padded."""
+        if len(parts) == 1:
+            return cls(**parts[0].tensors())
         width = max(part.pair.shape[-1] for part in parts)
 
         def padded(tensor: Tensor) -> Tensor:
@@ -57,6 +59,14 @@ class Experience:
         """Return each step as an episode of its own, or each of the `moves` as one of two steps, so all have t = 0."""
         windows = (x.unfold(1, 1 + moves, 1).movedim(-1, 2) for x in self.tensors().values())
         return type(self)(*(x.flatten(0, 1) for x in windows))
+
+    def merged(self) -> Self:
+        """Return the episodes with a record for each pair, if those are fewer. That forgets the next states."""
+        if (n_pairs := self.flow[0, 0].numel()) >= self.pair.shape[-1]:
+            return self
+        count, sums = (self.by_pair(x).flatten(2) for x in (self.count, self.reward_sum))
+        pair = torch.arange(n_pairs, device=count.device).expand_as(count)
+        return type(self)(self.flow, pair, torch.zeros_like(pair), count, sums, self.reward_squares)
 
     def by_pair(self, values: Tensor) -> Tensor:
         """Sum `values` `[E, T, M]` over the records of each pair, giving the shape of the flow."""

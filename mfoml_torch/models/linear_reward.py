@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +13,13 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.structure import crowd
 from mfoml_torch.models import features
-from mfoml_torch.models.estimator import Estimator, as_state_features
+from mfoml_torch.models.estimator import Estimator, as_features
 from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.regression import Regression, due
+from mfoml_torch.models.regression import GROWTH, Regression, due
 
 _MAX_FEATURES = 1600
 _MAX_PASSES = 6
-# With more features in use a pass takes up to a second, so all choices but the first make do with one.
+# With more features in use a pass takes up to a second, so choices are rarer, and all but the first make do with one.
 _DEAR_FEATURES = 400
 _OUTLIER = 300
 _CHUNK_ENTRIES = 2**22
@@ -82,6 +84,7 @@ class LinearReward(Estimator):
         cautious: Whether a pair that was never seen gets the lowest reward seen, or the regression's guess.
     """
 
+    data_buffers = "gram", "moments", "squares", "samples", "counts", "feature_sums", "reward_sums", "chosen_at"
     state_features: Tensor | None
     gram: Tensor
     moments: Tensor
@@ -101,7 +104,7 @@ class LinearReward(Estimator):
 
     def __init__(self, state_features: TensorLike | None = None, cautious: bool = True) -> None:
         super().__init__()
-        self.register_buffer("state_features", as_state_features(state_features))
+        self.register_buffer("state_features", as_features("state", state_features))
         self.cautious = checks.flag("cautious", cautious)
 
     def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
@@ -110,7 +113,7 @@ class LinearReward(Estimator):
         self.terms: dict[_Term, tuple[int, ...]] = {}  # the shape [T|1, S|1, A|1, k] of each term's weights
         for term in self._candidates(n_states):
             counts = (math.prod(sizes[axis] for axis in term.axes if axis in kind) for kind in ("t", "spx", "a"))
-            shape = (*counts, self._basis(term, flow).shape[-1])
+            shape = (*counts, self._basis(term, flow, partial(crowd, flow=flow)).shape[-1])
             if sum(map(math.prod, [shape, *self.terms.values()])) <= _MAX_FEATURES:
                 self.terms[term] = shape
         self.sizes = [math.prod(shape) for shape in self.terms.values()]
@@ -127,26 +130,29 @@ class LinearReward(Estimator):
         self.register_buffer("unseen", like.new_zeros(n_states, n_actions, dtype=torch.bool))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        rewards = self.offsets[t].view(flow.shape)
+        crowds = cache(partial(crowd, flow=flow))
+        by_shape: dict[torch.Size, Any] = {}  # narrow terms are summed before they are broadcast
         parts = zip(self.terms.items(), self.weights.split(self.sizes), self.ratios.tolist(), strict=True)
         for (term, shape), weights, ratio in parts:
             if ratio:
                 table = self._by_state(term, weights.view(shape)[t if "t" in term.axes else 0])
-                rewards = rewards + torch.einsum("...k,...k->...", table, self._basis(term, flow))
-        return torch.where(self.unseen, self.lowest, rewards)
+                part = table[..., 0] if term.basis == "one" else _dot(table, self._basis(term, flow, crowds))
+                by_shape[part.shape] = by_shape.get(part.shape, 0) + part
+        return torch.where(self.unseen, self.lowest, sum(by_shape.values(), self.offsets[t].view(flow.shape)))
 
     def update(self, experience: Experience) -> None:
         """Add episodes to the sums, and fit again."""
-        self.double()
+        self._apply(lambda x: x.double() if x.is_floating_point() else x, recurse=False)
         experience = self.arranged(experience)
         per_episode = self.feature_sums[0].numel()
-        size = max(1, _CHUNK_ENTRIES // per_episode)
+        size, columns = max(1, _CHUNK_ENTRIES // per_episode), self._columns()
         for first in range(0, len(experience), size):
-            self._add(experience[first : first + size])
-        choose, first = due(self.counts.sum(), self.chosen_at), not self.chosen_at
+            self._add(experience[first : first + size], columns)
+        growth = GROWTH ** (2 if self._n_in_use() > _DEAR_FEATURES else 1)
+        choose, first = due(self.counts.sum(), self.chosen_at, growth), not self.chosen_at
         for _ in range(_MAX_PASSES):
             before = torch.cat([self.ratios, self.offset_ratio[None]]) > 0
-            self._fit(choose)
+            self._fit(choose, columns)
             settled = torch.equal(before, torch.cat([self.ratios, self.offset_ratio[None]]) > 0)
             if settled or not choose or (not first and self._n_in_use() > _DEAR_FEATURES):
                 break
@@ -171,29 +177,29 @@ class LinearReward(Estimator):
     def _n_in_use(self) -> int:
         return sum(itertools.compress(self.sizes, self.ratios.tolist()))
 
-    def _basis(self, term: _Term, flow: Tensor) -> Tensor:
-        """Return a term's features `[..., S|1, A|1, k]`."""
+    def _basis(self, term: _Term, flow: Tensor, crowds: Callable[[str], Tensor]) -> Tensor:
+        """Return a term's features `[..., S|1, A|1, k]`, given the `crowds` of each kind in the flow."""
         if term.basis == "one":
             return flow.new_ones(1, 1, 1)
         if term.basis == "all":
-            return crowd(term.crowd, flow).flatten(-2)[..., None, None, :]
+            return crowds(term.crowd).flatten(-2)[..., None, None, :]
         if term.basis in ("features", "means") and self.state_features is not None:
             own = self._standard_features(self.state_features.to(flow))
-            return own.unsqueeze(1) if term.basis == "features" else (flow.sum(-1) @ own)[..., None, None, :]
+            return own.unsqueeze(1) if term.basis == "features" else (crowds("s")[..., 0] @ own)[..., None, None, :]
         whose, _, kind = term.crowd.rpartition(" ")
         if not whose:
-            return features.curve(term.basis, crowd(kind, flow))
-        crowds = features.across_populations(whose, kind, self._by_population(flow), self.shares)
-        return features.curve(term.basis, crowds).flatten(-2)
+            return features.curve(term.basis, crowds(kind))
+        met = features.across_populations(whose, kind, self._by_population(flow), self.shares)
+        return features.curve(term.basis, met).flatten(-2)
 
-    def _columns(self, t: int) -> Tensor:
-        """Return `[S·A, k]`, the weights that each pair's features meet at a step."""
+    def _columns(self) -> Tensor:
+        """Return `[T, S·A, k]`, the weights that each cell's features meet."""
         numbers = torch.arange(len(self.weights), device=self.weights.device).split(self.sizes)
         parts = zip(numbers, self.terms.items(), strict=True)
-        tables = [self._by_state(term, part.view(shape)[t % shape[0]]) for part, (term, shape) in parts]
-        return torch.cat([table.expand(*self.unseen.shape, -1) for table in tables], -1).flatten(0, 1)
+        tables = [self._by_state(term, part.view(shape)) for part, (term, shape) in parts]
+        return torch.cat([table.expand(len(self.counts), *self.unseen.shape, -1) for table in tables], -1).flatten(1, 2)
 
-    def _add(self, experience: Experience) -> None:
+    def _add(self, experience: Experience, all_columns: Tensor) -> None:
         flow = experience.flow.double()
         counts, sums = (experience.by_pair(x).flatten(2).double() for x in (experience.count, experience.reward_sum))
         # A sample is the mean of the agents in one pair, who share the model's error and so are no separate evidence.
@@ -203,28 +209,26 @@ class LinearReward(Estimator):
         self.squares += (sums.square() / counts).nansum()
         self.samples += (counts > 0).sum()
         for t in range(flow.shape[1]):
-            seen = counts[:, t].any(0)
-            bases = [self._basis(term, flow[:, t]).expand(*flow[:, t].shape, -1) for term in self.terms]
-            rows, columns = torch.cat(bases, -1).flatten(1, 2)[:, seen].transpose(0, 1), self._columns(t)[seen]
+            seen, crowds = counts[:, t].any(0), cache(partial(crowd, flow=flow[:, t]))
+            bases = [self._basis(term, flow[:, t], crowds).expand(*flow[:, t].shape, -1) for term in self.terms]
+            rows, columns = torch.cat(bases, -1).flatten(1, 2).transpose(0, 1)[seen], all_columns[t, seen]
             weighted = rows * counts[:, t, seen].T.unsqueeze(-1)  # [pairs, E, k]
-            _add_products(self.gram, columns, weighted, rows)
+            _add_products(self.gram, (columns, columns), weighted, rows)
             self.moments.index_add_(0, columns.flatten(), (sums[:, t, seen].T.unsqueeze(1) @ rows).flatten())
             self.feature_sums[t, seen] += weighted.sum(1)
         self.counts += counts.sum(0)
         self.reward_sums += sums.sum(0)
 
-    def _fit(self, choose: bool) -> None:
+    def _fit(self, choose: bool, columns: Tensor) -> None:
         """Fit the terms with the offsets integrated out, and then the offsets. With `choose`, improve the ratios."""
-        columns = torch.stack([self._columns(t) for t in range(len(self.counts))])
-        seen, baseline = self.counts > 0, self._baseline()
+        baseline = self._baseline()
         shift = baseline - self.references
         reward_sums = self.reward_sums - self.counts * shift
         total_squares = (self.squares - (shift * (self.reward_sums + reward_sums)).sum()).clamp(min=0)
         # An offset takes this part of its cell's summed residual.
         taken, gram = self.offset_ratio / (1 + self.offset_ratio * self.counts), self.gram.clone()
         if self.offset_ratio > 0:
-            sums = self.feature_sums[seen].unsqueeze(1)
-            _add_products(gram, columns[seen], -taken[seen].view(-1, 1, 1) * sums, sums)
+            self._take_off(gram, columns, taken)
         removed = (shift + taken * reward_sums).unsqueeze(-1) * self.feature_sums
         moments = self.moments.index_add(0, columns.flatten(), -removed.flatten())
         problem = Regression(
@@ -246,6 +250,18 @@ class LinearReward(Estimator):
         # Uncapped, the offsets would leave nothing but rounding to the other terms.
         self.offset_ratio = ratio[0].clamp(max=1e5 / self.counts.max())
 
+    def _take_off(self, gram: Tensor, columns: Tensor, taken: Tensor) -> None:
+        """Subtract from `gram` each cell's summed features times themselves, and times `taken` `[T, S·A]`."""
+        timed = torch.cat([columns.new_full(shape[-1:], "t" in term.axes) for term, shape in self.terms.items()]).bool()
+        # Most features meet the same weights at every step, so their products are summed before they are scattered.
+        sums, lasting = self.feature_sums[..., ~timed].transpose(0, 1), columns[0][:, ~timed]
+        _add_products(gram, (lasting, lasting), -taken.T.unsqueeze(-1) * sums, sums)
+        seen = self.counts > 0
+        sums, columns, crossed = self.feature_sums[seen].unsqueeze(1), columns[seen], torch.zeros_like(gram)
+        halved = torch.where(timed, sums / 2, sums)  # the transpose adds the other half
+        _add_products(crossed, (columns[:, timed], columns), taken[seen].view(-1, 1, 1) * sums[..., timed], halved)
+        gram -= crossed + crossed.T
+
     def _baseline(self) -> Tensor:
         """Return `[T, S·A]`, what is taken off before the fit, since a large constant or penalty would drown the rest.
 
@@ -258,9 +274,14 @@ class LinearReward(Estimator):
         return means.nanmedian() + torch.where(self.counts > 0, gaps, gaps.nanmedian(0).values.nan_to_num())
 
 
-def _add_products(gram: Tensor, columns: Tensor, left: Tensor, right: Tensor) -> None:
-    """Add each `left`ᵀ `right`, from `[n, E, k]`, to the rows and columns `[n, k]` of `gram` that it belongs to."""
-    size = max(1, _CHUNK_ENTRIES // columns.shape[-1] ** 2)
-    for index, one, two in zip(columns.split(size), left.split(size), right.split(size), strict=True):
-        places = index.unsqueeze(-1) * len(gram) + index.unsqueeze(-2)
-        gram.view(-1).scatter_add_(0, places.flatten(), (one.mT @ two).flatten())
+def _dot(weights: Tensor, basis: Tensor) -> Tensor:
+    """Sum the product over the last axis, which `einsum` is slow to do if that has one entry."""
+    return (weights * basis)[..., 0] if basis.shape[-1] == 1 else torch.einsum("...k,...k->...", weights, basis)
+
+
+def _add_products(gram: Tensor, places: tuple[Tensor, Tensor], left: Tensor, right: Tensor) -> None:
+    """Add each `left`ᵀ `right`, from `[n, E, j]` and `[n, E, k]`, to `gram` at rows `[n, j]` and columns `[n, k]`."""
+    size = max(1, _CHUNK_ENTRIES // max(left.shape[-1] * right.shape[-1], 1))
+    for rows, columns, one, two in zip(*(x.split(size) for x in (*places, left, right)), strict=True):
+        entries = rows.unsqueeze(-1) * len(gram) + columns.unsqueeze(-2)
+        gram.view(-1).scatter_add_(0, entries.flatten(), (one.mT @ two).flatten())

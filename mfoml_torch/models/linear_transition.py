@@ -1,14 +1,17 @@
 """Next-state probabilities that are linear in the flow, fitted in closed form to all data so far."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.kernels import successor_table
 from mfoml_torch.core.structure import crowd
 from mfoml_torch.models import features
-from mfoml_torch.models.estimator import Estimator, as_state_features, optional_tensor
+from mfoml_torch.models.estimator import Estimator, as_features, optional_tensor
 from mfoml_torch.models.experience import Experience, matching_entries
 from mfoml_torch.models.frequencies import shrunk
 from mfoml_torch.models.regression import GROWTH, Regression, due
@@ -17,6 +20,8 @@ from mfoml_torch.models.regression import GROWTH, Regression, due
 _MAX_ENTRIES = 2**21
 _CHUNK_ENTRIES = 2**22
 _MAX_PASSES = 4
+# Where it finds the successors by itself, it leaves room in those sums for this many.
+_EXPECTED_WIDTH = 32
 
 
 class LinearTransition(Estimator):
@@ -35,6 +40,8 @@ class LinearTransition(Estimator):
     Args:
         state_features: `[S, D]`, such as coordinates, whose population means may steer the moves.
         successors: `[S, A, K]`, the possible next states, if known. The module is then sparse.
+        sparse: Whether to find the `successors` from the moves that it sees. Time and memory then follow those, and
+            not S·A·S.
     """
 
     is_transition = True
@@ -46,12 +53,19 @@ class LinearTransition(Estimator):
     chosen_at: Tensor
     weights: Tensor
 
-    def __init__(self, state_features: TensorLike | None = None, successors: TensorLike | None = None) -> None:
+    def __init__(
+        self, state_features: TensorLike | None = None, successors: TensorLike | None = None, sparse: bool = False
+    ) -> None:
         super().__init__()
-        self.register_buffer("state_features", as_state_features(state_features))
+        self.sparse = self.finds_successors = checks.flag("sparse", sparse)
+        self.register_buffer("state_features", as_features("state", state_features))
         self.register_buffer("successors", optional_tensor("successors", successors))
 
     def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
+        if self.sparse and self.successors is None:
+            self.successors = torch.arange(like.shape[-1], device=like.device).view(-1, 1, 1)
+        if self.sparse and self.successors is not None:
+            self.successors = self.successors.expand(like.shape[-1], n_actions, -1).clone()
         n_pairs, width = n_states * n_actions, (like if self.successors is None else self.successors).shape[-1]
         checks.check_size("LinearTransition", (4, n_pairs, width), "Give it the successors of each pair.")
         sizes = {"one": 1, "own s": 1, "own a": 1, "own sa": 1}
@@ -62,7 +76,7 @@ class LinearTransition(Estimator):
         self.groups: dict[str, int] = {}
         for name, size in sizes.items():
             total = sum(self.groups.values()) + size
-            if name == "one" or n_pairs * total * (total + width) <= _MAX_ENTRIES:
+            if name == "one" or n_pairs * total * (total + (_EXPECTED_WIDTH if self.sparse else width)) <= _MAX_ENTRIES:
                 self.groups[name] = size
         total = sum(self.groups.values())
         for name, shape in (("gram", total), ("moments", width), ("weights", width)):
@@ -86,6 +100,8 @@ class LinearTransition(Estimator):
         """Add episodes to the sums, and fit again."""
         self.double()
         experience = self.arranged(experience)
+        if self.sparse:
+            self._admit(experience)
         size = max(1, _CHUNK_ENTRIES // (experience.flow[0].numel() * max(self.moments.shape[1:])))
         for first in range(0, len(experience), size):
             self._add(experience[first : first + size])
@@ -107,6 +123,39 @@ class LinearTransition(Estimator):
         self.weights = problem.solved(self.ratios)[0] * scale
         self.weights[:, 0] += shrunk(counts) - counts / samples.clamp(min=1).unsqueeze(-1)
         self.weights[samples == 0, 0] = self._guess()[samples == 0]
+
+    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
+        """Make room for as many successors as a stored module has found."""
+        if self.sparse and all(prefix + name in tensors for name in ("successors", "moments", "weights")):
+            for name in ("successors", "moments", "weights"):
+                own = getattr(self, name)
+                setattr(self, name, own.new_zeros(*own.shape[:-1], tensors[prefix + name].shape[-1]))
+
+    def _admit(self, experience: Experience) -> None:
+        """List the next states that were seen, and for a pair that has none, those that `_guess` may choose."""
+        assert self.successors is not None
+        (n_states, n_actions, _), old = self.successors.shape, self.successors.flatten(0, 1)
+        pairs = torch.arange(len(old), device=old.device)
+        known = self.moments[:, 0].view(-1, *old.shape).any(0)
+        before = (pairs.unsqueeze(-1) * n_states + old)[known]
+        pair, target, count = (x[:, :-1] for x in (experience.pair, experience.next_state, experience.count))
+        moves = torch.cat([before, (pair % len(old) * n_states + target)[count > 0]]).unique()
+        # An action's commonest jumps in the flat index, as many as a pair typically has.
+        sources, sizes = moves // n_states, (moves // n_states).bincount(minlength=len(old))
+        jumps = sources % n_actions * 2 * n_states + moves % n_states - sources // n_actions + n_states
+        votes = jumps.bincount(minlength=2 * n_states * n_actions).view(n_actions, -1)
+        likely = votes.topk(int(sizes[sizes > 0].median()) if len(moves) else 0).indices - n_states
+        unseen, states = pairs[sizes == 0].unsqueeze(-1), pairs // n_actions
+        guesses = (states[unseen] + pad(likely, (0, 1))[unseen[:, 0] % n_actions]).clamp(0, n_states - 1)
+        moves = torch.cat([moves, (unseen * n_states + guesses).flatten()]).unique()
+        origins, targets = divmod(moves.numpy(force=True), n_states)
+        table = successor_table(origins, targets, n_states, n_actions)
+        self.successors = table.to(old.device)
+        checks.check_size("LinearTransition", (4, *self.moments.shape[:2], table.shape[-1]), "Use fewer states.")
+        slots = torch.searchsorted(moves, pairs.unsqueeze(-1) * n_states + old)
+        slots = self._for_all(known * (slots - torch.searchsorted(moves, pairs * n_states).unsqueeze(-1)))
+        moments = self.moments.new_zeros(*self.moments.shape[:2], table.shape[-1])
+        self.moments = moments.scatter_add_(2, slots.unsqueeze(1).expand_as(self.moments), self.moments)
 
     def _features(self, name: str, t: Tensor, flow: Tensor) -> Tensor:
         """Return a group's features `[..., S·A or 1, k]`."""
@@ -134,13 +183,14 @@ class LinearTransition(Estimator):
             successors = self.successors.expand(flow.shape[-2] // (self.n_populations or 1), self.n_actions, -1)
             entry = matching_entries(successors, pair, entry, count).byte().argmax(-1)
         n_pairs, _, width = self.moments.shape
-        moves = self.moments.new_zeros(len(flow), n_pairs * width).scatter_add_(1, pair * width + entry, count.double())
-        moves = moves.view(-1, n_pairs, width).transpose(0, 1)
-        t = torch.arange(experience.flow.shape[1] - 1, device=flow.device).repeat(len(experience))
-        groups = [self._features(name, t, flow.double()).expand(-1, n_pairs, -1) for name in self.groups]
-        rows = torch.cat(groups, -1).transpose(0, 1)  # [S·A, steps, features]
-        self.gram += (rows * moves.sum(-1, keepdim=True)).mT @ rows
-        self.moments += rows.mT @ moves
+        steps = torch.arange(len(flow), device=flow.device).unsqueeze(-1)
+        moves = self.moments.new_zeros(n_pairs, len(flow), width)
+        moves.view(-1).index_add_(0, ((pair * len(flow) + steps) * width + entry).flatten(), count.flatten().double())
+        t = steps[:, 0] % (experience.flow.shape[1] - 1)
+        groups = [self._features(name, t, flow.double()).transpose(0, 1) for name in self.groups]
+        rows = torch.cat([group.expand(n_pairs, -1, -1) for group in groups], -1)  # [S·A, steps, features]
+        self.gram.baddbmm_((rows * moves.sum(-1, keepdim=True)).mT, rows)
+        self.moments.baddbmm_(rows.mT, moves)
 
     def _guess(self) -> Tensor:
         """Return the rows `[S·A, S or K]` for pairs that were never seen."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.stacking import StackedTransition
+from mfoml_torch.models.estimator import abilities
 from mfoml_torch.models.experience import Experience, matching_entries
 
 _CHUNK_ENTRIES = 2**20
@@ -36,7 +37,8 @@ def _surprises(modules: CheckedModules, experience: Experience, episode: Tensor,
         entries = first + next_state.unsqueeze(-1)
     else:
         entries = first + torch.arange(modules.n_next, device=t.device)
-        weights = matching_entries(successors, pair, next_state, count)  # type: ignore[assignment]
+        own = transition.module if isinstance(transition := modules.game.transition, StackedTransition) else transition
+        weights = matching_entries(successors, pair, next_state, count * (not abilities(own).finds_successors))  # type: ignore[assignment]
     chosen = kernel.expand(len(t), -1).gather(1, entries.flatten(1)).view_as(entries)
     return -(count * ((chosen * weights).sum(-1) + floor).log()).sum()
 

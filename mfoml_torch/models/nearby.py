@@ -1,5 +1,7 @@
 """A reward network for states that are places, where the crowd around a place matters."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -7,13 +9,13 @@ from torch.nn.functional import silu
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.models import features, geometry
-from mfoml_torch.models.estimator import as_state_features
+from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.neural import CalibratedReward
 
 # The first widths of the neighbourhoods, in distances between neighbours.
 _WIDTHS = (0.6, 1.0, 2.0, 4.0)
-_TOTALS, _MIXTURES = 4, 2
+_TOTALS, _MIXTURES, _BUMPS = 4, 2, 8
 # Adam moves all weights at one pace. Factors speed up the few that all states share, and slow down the many that
 # would fit noise.
 _FAST, _SLOW = 3.0, 0.1
@@ -33,6 +35,8 @@ class NearbyReward(CalibratedReward):
         state_features: `[S, D]`, coordinates in which states that affect each other lie close. Give an angle as its
             sine and cosine. By default they are worked out from the moves that it sees.
         hidden: The width of its layers.
+        action_features: `[A, D]`, such as the amount bought or bid. With these, actions have neighbourhoods too, totals
+            also run over the actions taken, and the effect of a state or an action may change with the step.
     """
 
     places: Tensor
@@ -40,9 +44,12 @@ class NearbyReward(CalibratedReward):
     moves: Tensor
     largest: Tensor
 
-    def __init__(self, state_features: TensorLike | None = None, hidden: int = 32) -> None:
+    def __init__(
+        self, state_features: TensorLike | None = None, hidden: int = 32, action_features: TensorLike | None = None
+    ) -> None:
         super().__init__()
-        self.state_features = as_state_features(state_features)  # `places` holds them in the weights' dtype
+        self.action_features = as_features("action", action_features)
+        self.state_features = as_features("state", state_features)  # `places` holds them in the weights' dtype
         self.hidden = checks.whole_number("hidden", hidden)
 
     def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
@@ -75,6 +82,7 @@ class NearbyReward(CalibratedReward):
         self.slopes = nn.Parameter(torch.zeros(n_crowds + _TOTALS))
         self.waves.weight.data *= 2
         self.from_waves.weight.data[-1] = 0
+        self.actions = None if self.action_features is None else _Actions(self.action_features, horizon, hidden)
 
     def update(self, experience: Experience) -> None:
         """Note the crowds that were seen, and without `state_features` the moves."""
@@ -102,26 +110,37 @@ class NearbyReward(CalibratedReward):
             crowds, embedded = crowds.flatten(-3, -2), (embedded + self.kinds).flatten(0, 1)
         else:
             crowds = self._crowds(mass)
-        # A state's own agent is always in the data, so nothing may turn steep between one agent and none.
-        crowds = torch.cat([crowds - 1, (crowds + 0.3).log()], -1)
+        crowds = _inputs(crowds)
         embedded, amounts, appeal = (embedded + self.states).split([self.hidden, _TOTALS, 1], -1)
         amounts = _FAST * (amounts - amounts.mean(0))
         totals = mass @ amounts
         common = _SLOW * self.steps[t] + self.from_totals(totals).unsqueeze(-2)
+        if self.actions:
+            shift, gain, to_actions, by_action = self.actions(t, flow, amounts)
+            embedded = torch.addcmul(shift, embedded, 1 + gain)
         hidden = silu(self.from_crowds(crowds) + embedded + common)
-        outputs = (hidden + silu(self.layer(hidden))) @ self.head
+        hidden = hidden + silu(self.layer(hidden))
+        outputs = hidden @ self.head
         # Those who add most to a total tend to feel it most, which the last term has from the start.
         by_state = outputs[..., 0] + appeal[:, 0] + crowds @ self.slopes[:-_TOTALS]
         by_state = by_state + (totals * self.slopes[-_TOTALS:]) @ amounts.T
         table, on_pair, on_action = outputs[..., 1:].chunk(3, -1)
         on_pair = on_pair * ((n_states * n_actions * flow.clamp(min=0) + 3) / 4).log()
         on_action = on_action * (n_actions * flow.sum(-2, keepdim=True) - 1)
-        return self.rescaled(by_state.unsqueeze(-1) + _SLOW * (table + _SLOW * (on_pair + on_action)))
+        rewards = by_state.unsqueeze(-1) + _SLOW * (table + _SLOW * (on_pair + on_action))
+        return self.rescaled(rewards + hidden @ to_actions + by_action if self.actions else rewards)
 
     def extrapolation_cost(self, flow: Tensor) -> Tensor:
         """Return a cost `[..., S, 1]` of crowds beyond those seen, which `FullSolve` takes off the reward."""
         excess = self._flat_flow(flow).sum(-1) / (_REACH * self.largest) - 1
         return (_COST * self.deviation * excess.clamp(min=0).square()).view(*flow.shape[:-1], 1)
+
+    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
+        """Let weights that knew nothing of actions keep their results."""
+        if self.actions and f"{prefix}head" in tensors:
+            for key, tensor in self.actions.state_dict(prefix=f"{prefix}actions.").items():
+                is_output = key.endswith(("from_context", "head", "slopes"))
+                tensors.setdefault(key, torch.zeros_like(tensor) if is_output else tensor)
 
     @staticmethod
     def pace(iteration: int) -> float:
@@ -132,17 +151,75 @@ class NearbyReward(CalibratedReward):
         return min(1, max(3 / iteration, 0.2))
 
     def _crowds(self, mass: Tensor) -> Tensor:
-        """Return the crowds `[..., S, 5]` around and in each state, which are 1 if `mass` `[..., S]` is even."""
-        around = (mass @ self._kernels().T).unflatten(-1, (-1, len(self.places)))
-        return len(self.places) * torch.cat([around, mass.unsqueeze(-2)], -2).mT.clamp(min=0)
+        return _crowds(mass, self.neighbourhoods, self.places, self.spacing)
 
-    def _kernels(self) -> Tensor:
-        """Return the Gaussian weights `[4·S, S]` with which each neighbourhood of each state averages the masses."""
-        weights, places = _FAST * self.neighbourhoods, self.places / self.spacing
-        widths = weights.new_tensor(_WIDTHS).view(-1, 1, 1)
-        with torch.autocast(places.device.type, enabled=False):  # the logits are small differences of large numbers
-            centres = places + widths * (self.places @ weights[:, :-2] + weights[:, -2:-1])
-            precisions = weights[:, -1:].exp() / widths.square()
-            logits = (2 * precisions * centres) @ places.T - precisions @ places.square().T
-        # Without the floor, far weights would be subnormal numbers, which are slow.
-        return (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-20).softmax(-1).flatten(0, 1)
+
+class _Actions(nn.Module):
+    """What the network makes of actions that have features `[A, D]`: their crowds, and totals over those taken."""
+
+    places: Tensor
+    spacing: Tensor
+    times: Tensor
+
+    def __init__(self, given: Tensor, horizon: int, hidden: int) -> None:
+        super().__init__()
+        self.register_buffer("places", features.standardised(given).to(torch.get_default_dtype()))
+        self.register_buffer("spacing", geometry.spacing(self.places))
+        # A step is seen through smooth bumps, and through an indicator. The last may hold a terminal reward.
+        time, centres = torch.linspace(0, _BUMPS - 1, horizon).unsqueeze(-1), torch.arange(_BUMPS)
+        own = torch.eye(horizon) * torch.tensor([0.3] * (horizon - 1) + [2])
+        self.register_buffer("times", torch.cat([(-(time - centres).square() / 2).exp(), own], -1) * 1.5 * _SLOW)
+        n_actions, n_features = given.shape
+        self.neighbourhoods = nn.Parameter(torch.zeros(len(_WIDTHS), n_features + 2, n_features))
+        self.waves = nn.Linear(n_features, hidden)
+        self.from_waves = nn.Linear(hidden + n_features, hidden + 2 * _TOTALS, bias=False)
+        self.own = nn.Parameter(torch.zeros(n_actions, hidden + 2 * _TOTALS))
+        self.from_crowds = nn.Linear(2 * (len(_WIDTHS) + 1), hidden, bias=False)
+        self.layer = nn.Linear(hidden, hidden)
+        # These start at 0, so that the network is at first the one without actions.
+        self.from_context = nn.Parameter(torch.zeros(self.times.shape[1] + 2 * _TOTALS, 4 * hidden))
+        self.head = nn.Parameter(torch.zeros(hidden + 1, hidden))
+        self.slopes = nn.Parameter(torch.zeros(_TOTALS))
+        self.waves.weight.data *= 2
+        self.from_waves.weight.data[:, hidden:].normal_(std=0.5 / n_features**0.5)
+
+    def forward(self, t: Tensor, flow: Tensor, of_states: Tensor) -> tuple[Tensor, ...]:
+        """Take the amounts `[S, k]` that the states add to their own totals, for totals over pairs.
+
+        Returns a shift and a gain `[..., 1, hidden]` for the states' embeddings, the weights `[..., hidden, A]` of
+        their last layer, and what each action adds `[..., 1, A]`.
+        """
+        shares = flow.sum(-2)
+        embedded = self.from_waves(torch.cat([silu(self.waves(self.places)), self.places], -1)) + 0.3 * self.own
+        embedded, amounts = embedded.split([len(self.layer.bias), 2 * _TOTALS], -1)
+        alone, joint = (2 * (amounts - amounts.mean(0))).chunk(2, -1)
+        taken, of_pairs = shares @ alone, ((flow @ joint) * of_states).sum(-2)
+        context = torch.cat([self.times[t], taken, of_pairs / 2], -1) @ self.from_context
+        shift, gain, *for_states = context.unsqueeze(-2).chunk(4, -1)
+        crowds = _inputs(_crowds(shares, self.neighbourhoods, self.places, self.spacing))
+        hidden = silu(torch.addcmul(self.from_crowds(crowds) + shift, embedded, 1 + gain))
+        weights = self.head @ (hidden + silu(self.layer(hidden))).mT
+        by_action = weights[..., -1, :] + (taken * self.slopes) @ alone.T
+        return *for_states, _SLOW / 3 * weights[..., :-1, :], _SLOW * by_action.unsqueeze(-2)
+
+
+def _inputs(crowds: Tensor) -> Tensor:
+    """Return `[..., 2k]` for crowds `[..., k]`. The data always hold one's own agent, so none turns steep near 0."""
+    return torch.cat([crowds - 1, (crowds + 0.3).log()], -1)
+
+
+def _crowds(mass: Tensor, neighbourhoods: Tensor, places: Tensor, spacing: Tensor) -> Tensor:
+    """Return the crowds `[..., n, 5]` around and in each of `places` `[n, D]`: 1 if `mass` `[..., n]` is even."""
+    weights, widths, scaled = (
+        _FAST * neighbourhoods,
+        neighbourhoods.new_tensor(_WIDTHS).view(-1, 1, 1),
+        places / spacing,
+    )
+    with torch.autocast(places.device.type, enabled=False):  # the logits are small differences of large numbers
+        centres = scaled + widths * (places @ weights[:, :-2] + weights[:, -2:-1])
+        precisions = weights[:, -1:].exp() / widths.square()
+        logits = (2 * precisions * centres) @ scaled.T - precisions @ scaled.square().T
+    # Without the floor, far weights would be subnormal numbers, which are slow.
+    kernels = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-20).softmax(-1).flatten(0, 1)
+    around = (mass @ kernels.T).unflatten(-1, (-1, len(places)))
+    return len(places) * torch.cat([around, mass.unsqueeze(-2)], -2).mT.clamp(min=0)

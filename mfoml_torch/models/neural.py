@@ -7,7 +7,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.structure import crowd
 from mfoml_torch.models import features
-from mfoml_torch.models.estimator import Estimator, as_state_features, optional_tensor
+from mfoml_torch.models.estimator import Estimator, as_features, optional_tensor
 from mfoml_torch.models.experience import Experience
 
 _SUMMARY = 8
@@ -21,7 +21,7 @@ class _Network(Estimator):
     def __init__(self, hidden: int = 32, depth: int = 2, state_features: TensorLike | None = None) -> None:
         super().__init__()
         self.hidden, self.depth = checks.whole_number("hidden", hidden), checks.whole_number("depth", depth)
-        self.register_buffer("state_features", as_state_features(state_features))
+        self.register_buffer("state_features", as_features("state", state_features))
 
     def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
         self.steps = nn.Parameter(torch.zeros(horizon, 1, 1, self.hidden))

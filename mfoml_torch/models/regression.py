@@ -93,7 +93,12 @@ class Regression:
         used = scale.any(0).nonzero()[:, 0]
         scale = scale[:, used, None]
         matrix = scale * self.gram[:, used.unsqueeze(-1), used] * scale.mT
-        matrix.diagonal(0, 1, 2).add_(1)
+        # In sums over millions of agents, rounding can outweigh a loose prior, which is then tightened.
+        for ridge in (10.0**power for power in range(_LOOSEST)):
+            matrix.diagonal(0, 1, 2).add_(ridge)
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not failed.any():
+                return used, scale, factor
         return used, scale, torch.linalg.cholesky(matrix)
 
 

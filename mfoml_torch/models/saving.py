@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import Estimator, prepare_all
+from mfoml_torch.models.estimator import Estimator, abilities, prepare_all, uncompiled
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.nearby import NearbyReward
@@ -18,11 +18,6 @@ from mfoml_torch.models.tabular import TabularReward, TabularTransition
 _REWARDS = TabularReward, LinearReward, AdaptiveReward, MLPReward, MonotoneReward, NearbyReward
 _TRANSITIONS = TabularTransition, LinearTransition, MLPTransition
 _READY: dict[str, type[Estimator]] = {kind.__name__: kind for kind in (*_REWARDS, *_TRANSITIONS)}
-
-
-def uncompiled(module: nn.Module) -> nn.Module:
-    """Return the module that `torch.compile` has wrapped, or any other as it is."""
-    return getattr(module, "_orig_mod", module)
 
 
 def rename(tensors: dict[str, Any], module: nn.Module | None = None, prefix: str = "") -> None:
@@ -84,7 +79,8 @@ def load_model(
         prepare_all(name, module, *sizes, shares=stored["options"].get("shares"))
         check_fits(name, module, part)
         rename(part["tensors"], module)
-        module.load_state_dict(part["tensors"], assign=True)  # which keeps the stored precision
+        tensors = {key: x.contiguous() if isinstance(x, Tensor) else x for key, x in part["tensors"].items()}
+        module.load_state_dict(tensors, assign=True)  # which keeps the stored precision
         modules.append(module)
     return Game(modules[0], modules[1], *sizes, **stored["options"]).eval()
 
@@ -100,6 +96,7 @@ def rebuilt(name: str, stored: dict[str, Any]) -> Estimator:
 
 def check_fits(name: str, module: nn.Module, stored: dict[str, Any]) -> None:
     """Refuse a module whose tensors are not those that `described` kept for the "reward" or the "transition"."""
+    abilities(module).migrate(stored["tensors"])
     ours, theirs = (
         {_plain(key): list(getattr(x, "shape", ())) for key, x in tensors.items()}
         for tensors in (module.state_dict(), stored["tensors"])

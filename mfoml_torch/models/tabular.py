@@ -20,6 +20,7 @@ class TabularReward(Estimator):
     """
 
     depends_on = "nothing"
+    is_table = True
     means: Tensor
 
     def __init__(self, default: float = 0.0) -> None:
@@ -49,7 +50,7 @@ class TabularTransition(Estimator):
     """
 
     depends_on = "nothing"
-    is_transition = True
+    is_transition = is_table = True
     counts: Tensor
     default_rows: Tensor
 

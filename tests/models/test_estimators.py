@@ -1,6 +1,6 @@
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfoml_torch as mf
@@ -173,3 +173,31 @@ def test_a_table_is_not_mistaken_for_slopes_that_rare_pairs_cannot_show():
     game = mf.Game.from_functions(lambda t, flow: table[t] - 0.3 * (flow + 1e-6).log(), moves, [1 / 6] * 6, 4, 2)
     reward, rare = fitted(mf.LinearReward(), game, played(game, 100, 60, noise=0.5)), torch.full((6, 2), 1e-4).double()
     assert (reward(torch.tensor(2), rare) - game.reward(torch.tensor(2), rare)).abs().max() < 0.5
+
+
+@settings(max_examples=10)
+@given(random_games.games(horizon=3), st.sampled_from([2, 30]))
+def test_a_transition_that_finds_its_successors_counts_as_a_dense_one_does(game, n_agents):
+    dense, sparse = mf.LinearTransition(), mf.LinearTransition(sparse=True)
+    episodes, (_, n_states, n_actions) = played(game, n_agents, 3), game.shape
+    for module in (dense, sparse):
+        module.prepare(game.initial, 3, n_actions)
+        for number in range(3):  # the successors grow from one to the next
+            module.update(episodes[number : number + 1])
+    t, flow = torch.tensor(1), episodes.flow[0, 1]
+    spread = torch.zeros(n_states, n_actions, n_states).double().scatter_add(2, sparse.successors, sparse(t, flow))
+    seen = episodes.by_pair(episodes.count)[:, :-1].sum((0, 1)) > 0
+    torch.testing.assert_close(spread[seen], dense(t, flow)[seen], rtol=0, atol=1e-6)
+
+
+def test_its_size_follows_the_moves_and_it_guesses_those_of_unseen_pairs():
+    game = mf.games.congestion(3, 500, initial=[0] * 10 + [0.1] * 10 + [0] * 480)
+    module = fitted(mf.LinearTransition(sparse=True), game, played(game, 500, 6))
+    chances, true = (
+        module(torch.tensor(0), torch.ones(500, 3) / 1500)[300],
+        reference.tables(game, 0, torch.ones(500, 3).double() / 1500)[1][300],
+    )
+    assert module.successors.shape[-1] <= 4
+    assert torch.zeros(3, 500).double().scatter_add(1, module.successors[300], chances).numpy() == pytest.approx(
+        true, abs=0.06
+    )
