@@ -14,6 +14,8 @@ model:
     class_path: FullSolve
     init_args:
       max_steps: 100
+      radius: 1.0 # within a trust region
+  fit_steps: 60 # for the network, which only a game with over 12 states or actions has
 
 trainer:
   max_epochs: 50

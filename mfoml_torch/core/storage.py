@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 
 # Version 2 added discounts, stationary games, populations, and a learner's arguments and its iteration under way.
-FORMAT_VERSION = 2
+# Version 3 added the mixture in AdaptiveReward, and checkpoints without the data that were learnt from.
+FORMAT_VERSION = 3
 # All that the library stores is under this key, be it in a file of its own or in a Lightning checkpoint.
 KEY = "mfoml_torch"
 
@@ -78,12 +80,27 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def parsed(file: BinaryIO, source: str, weights_only: bool = True) -> dict[str, Any]:
     """Do what `read` does, with a file that is open."""
+    check_intact(file, source)
     try:
         stored = torch.load(file, map_location="cpu", weights_only=weights_only)
     except Exception as error:  # torch raises all kinds, depending on where a file is broken
         raise ValueError(f"{source}: is damaged, or is no file of tensors.") from error
     own_part(stored, source)
     return stored
+
+
+def check_intact(file: BinaryIO, source: str) -> None:
+    """Refuse a file that fails its own checksums, which `torch.load` does not look at."""
+    try:
+        if zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as archive:
+                for entry in archive.infolist():
+                    with archive.open(entry) as part:
+                        while entry.CRC and part.read(2**24):  # torch can be told to write no checksums
+                            pass
+    except Exception as error:  # as many kinds as there are fields to break
+        raise ValueError(f"{source}: is damaged: {error}.") from error
+    file.seek(0)
 
 
 def load_policy(path: str | os.PathLike[str]) -> Tensor:

@@ -23,7 +23,8 @@ class Dashboard(Callback):
         self.due: list[tuple[int, str]] = []
         self._introduced, self._drawn = False, 0
 
-    def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        pl_module._dashboard = self  # the trainer's list will not do, since a tuner empties that for a while
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):  # it writes these to hparams.yaml before the first iteration
                 logger.hparams = {**(logger.hparams if isinstance(logger.hparams, dict) else vars(logger.hparams))}

@@ -14,11 +14,9 @@ from mfoml_torch.core.game import Game, flat, varied
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.learning.store import EpisodeStore
-from mfoml_torch.models.estimator import Estimator, estimators_in
+from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, uncompiled
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.losses import mean_loss, n_steps
-from mfoml_torch.models.saving import uncompiled
-from mfoml_torch.models.tabular import TabularReward, TabularTransition
 
 MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
 
@@ -53,13 +51,13 @@ class Fitter(nn.Module):
         sizes = {"fit_steps": self.fit_steps, "batch_size": self.batch_size, "capacity": self.store.capacity}
         return {"optimizer": self.make_optimizer, **sizes}
 
-    def optimizer(self, game: Game) -> torch.optim.Optimizer:
+    def optimizer(self, game: Game, fused: bool) -> torch.optim.Optimizer:
         """Return a new optimiser for the game's trainable parameters."""
         if not (parameters := _trainable(game)):
             return torch.optim.SGD([self.placeholder], lr=0)
         if self.make_optimizer:
             return self.make_optimizer(parameters)
-        return torch.optim.Adam(parameters, lr=0.01, foreach=True)
+        return torch.optim.Adam(parameters, lr=0.01, fused=fused, foreach=not fused)
 
     def absorb(self, game: Game, new: Experience, generator: torch.Generator) -> dict[str, Tensor]:
         """Update the closed-form estimators with `new` episodes, and keep these for the gradient steps.
@@ -76,22 +74,37 @@ class Fitter(nn.Module):
         if "reward" in trained(game) and not len(self.store.experience):
             _warn_of_scale(new, losses["reward_loss"].item(), uncompiled(game.reward))
         if trained(game):
-            self.store.add(new, generator)
+            self.store.add(new if "transition" in trained(game) else new.merged(), generator)
         return losses
 
-    def minibatch_losses(self, game: Game) -> dict[str, Tensor]:
-        """Return the loss of each trained estimator on stored steps, which the global generator picks."""
+    def minibatch_losses(self, game: Game, names: Iterable[str]) -> dict[str, Tensor]:
+        """Return the loss of each estimator that is named on stored steps, which the global generator picks."""
         stored, losses = self.store.experience, {}
-        for name in trained(game) if len(stored) else ():
-            modules = _modules(game, name)
-            rows = torch.randint(len(stored) * n_steps(name, stored), (self._batch_size(game, modules, name),))
-            rounded = name == "transition" and torch.is_autocast_enabled(stored.flow.device.type)
-            with game.transition.register_forward_hook(_renormalised) if rounded else nullcontext():
-                losses[f"{name}_loss"] = _checked_loss(name, modules, stored, rows.to(stored.flow.device))
+        for name in names if len(stored) else ():
+            length = n_steps(name, stored)
+            rows = torch.randint(len(stored) * length, (self._batch_size(game, name),)).to(stored.flow.device)
+            episode, t = rows // length, rows % length
+            steps = Experience(*(x[episode, t, None] for x in stored.tensors().values()))
+            loss = abilities(getattr(game, name)).training_loss(t * (not game.layout.stationary), steps)
+            if loss is None:
+                rounded = name == "transition" and torch.is_autocast_enabled(stored.flow.device.type)
+                with game.transition.register_forward_hook(_renormalised) if rounded else nullcontext():
+                    loss = _checked_loss(name, _modules(game, name), stored, rows)
+            losses[f"{name}_loss"] = loss
         return losses
 
-    def _batch_size(self, game: Game, modules: CheckedModules, name: str) -> int:
-        entries = game.initial.numel() * game.n_actions * (32 + modules.n_next * (name == "transition"))
+    def after_steps(self, game: Game, names: Iterable[str]) -> None:
+        """Refuse weights that the gradient steps have ruined. Tell each estimator that is named that they are done."""
+        for name, parameter in game.named_parameters():
+            if parameter.requires_grad and not checks.all_finite(parameter):
+                raise checks.NotFiniteError(f"{name}: is no longer finite after a gradient step. {_ADVICE}")
+        with settled(game):
+            for name in names:
+                abilities(getattr(game, name)).after_steps(self.store.experience)
+
+    def _batch_size(self, game: Game, name: str) -> int:
+        n_next = game.n_states if game.successors is None else game.successors.shape[-1]
+        entries = game.initial.numel() * game.n_actions * (32 + n_next * (name == "transition"))
         return self.batch_size or max(_SMALLEST_BATCH, min(_LARGEST_BATCH, _BATCH_ENTRIES // entries))
 
 
@@ -108,6 +121,11 @@ def trained(game: Game) -> list[str]:
     return [name for name in names if _trainable(getattr(game, name))]
 
 
+def paces(game: Game, iteration: int) -> dict[str, float]:
+    """Return the estimators that want gradient steps in an iteration, each with its share of the learning rate."""
+    return {name: pace for name in trained(game) if (pace := abilities(getattr(game, name)).pace(iteration))}
+
+
 def self_fitted(learner: nn.Module) -> set[str]:
     """Return the names of the weights that an estimator's `update` may set, since they get no gradient steps."""
     updated = ((prefix, module) for prefix, module in learner.named_modules() if hasattr(module, "update"))
@@ -120,16 +138,8 @@ def scores(game: Game, experience: Experience) -> dict[str, Tensor]:
         return {
             f"{name}_loss": _checked_loss(name, _modules(game, name), experience)
             for name in ("reward", "transition")
-            if n_steps(name, experience)
-            and not isinstance(uncompiled(getattr(game, name)), TabularReward | TabularTransition)
+            if n_steps(name, experience) and not abilities(getattr(game, name)).is_table
         }
-
-
-def check_weights(game: Game) -> None:
-    """Refuse weights that the gradient steps have ruined."""
-    for name, parameter in game.named_parameters():
-        if parameter.requires_grad and not checks.all_finite(parameter):
-            raise checks.NotFiniteError(f"{name}: is no longer finite after a gradient step. {_ADVICE}")
 
 
 def _renormalised(module: nn.Module, inputs: Any, rows: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class Iteration:
         metrics: What its episodes showed.
         losses: Those of its minibatches so far.
         batches: How many minibatches the optimiser has stepped on.
+        paces: The estimators that take gradient steps in it, each with its share of the learning rate.
     """
 
     number: int
@@ -36,6 +37,7 @@ class Iteration:
     metrics: dict[str, Tensor]
     losses: dict[str, list[float]] = field(default_factory=dict)
     batches: int = 0
+    paces: dict[str, float] = field(default_factory=dict)
 
 
 class OutsideFit:
@@ -77,24 +79,34 @@ class IteratingModule(SelfScoring):
         self.iteration_ended = False
         self._under_way: Iteration | None = None
         self._loss: Any = None
-        self._stepping, self._n_batches = False, 1
+        self._stepping, self._n_batches = False, 0
         self._self_fitted: set[str] = set()
+        self._dashboard: Dashboard | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Let a subclass's `training_step` call this one without returning the loss, which would train nothing."""
+        """Keep the loop going where a subclass returns no loss, or starts an epoch without calling `super`."""
         super().__init_subclass__(**options)
-        step = cls.training_step
+        step, start = cls.training_step, cls.on_train_epoch_start
+
+        @functools.wraps(start)
+        def on_train_epoch_start(self: IteratingModule) -> None:
+            start(self)
+            self._resize_epoch()
 
         @functools.wraps(step)
         def training_step(self: IteratingModule, *arguments: Any, **keywords: Any) -> Any:
             result = step(self, *arguments, **keywords)
             return self._loss if result is None else result
 
-        cls.training_step = training_step  # type: ignore[method-assign]
+        cls.training_step, cls.on_train_epoch_start = training_step, on_train_epoch_start  # type: ignore[method-assign,assignment]
 
     @property
     def iteration(self) -> int:
         """How many iterations are done."""
+        raise NotImplementedError
+
+    def _paces(self) -> dict[str, float]:
+        """Return `Iteration.paces` of the iteration that is under way, or else of the next."""
         raise NotImplementedError
 
     def _n_gradient_steps(self) -> int:
@@ -109,15 +121,16 @@ class IteratingModule(SelfScoring):
     def _end_iteration(self, iteration: Iteration) -> None:
         raise NotImplementedError
 
-    def _pace(self) -> float:
-        """Return the share of the learning rate from which this iteration starts, unless there is a scheduler."""
-        raise NotImplementedError
-
     def train_dataloader(self) -> Iterable[Tensor]:
-        steps = self._n_gradient_steps()
-        self._n_batches = steps * self.trainer.accumulate_grad_batches or 1
+        self._n_batches = self._n_gradient_steps() * self.trainer.accumulate_grad_batches
         # Told that an epoch has one batch, Lightning would warn of its log interval.
-        return CountedBatches(self._n_batches) if steps else Batches(1)
+        return CountedBatches(self._n_batches) if self._n_batches else Batches(1)
+
+    def _resize_epoch(self) -> None:
+        """Have Lightning ask for the batches again if an estimator or a callback has changed how many are needed."""
+        if self._n_batches != self._n_gradient_steps() * self.trainer.accumulate_grad_batches:
+            self.trainer.fit_loop._combined_loader = None
+            self.trainer.fit_loop.setup_data()
 
     def training_step(self, *_: Any) -> Tensor:
         """Return a minibatch's loss. An iteration's first batch plays its episodes beforehand."""
@@ -133,7 +146,7 @@ class IteratingModule(SelfScoring):
         losses = self._minibatch_losses(self._under_way, index)
         for name, loss in losses.items():
             self._under_way.losses.setdefault(name, []).append(loss.item())
-        if not losses and self._n_batches == 1:  # there is no gradient step to wait for
+        if not losses and not self._n_batches:  # there is no gradient step to wait for
             self._end(self._under_way, whole=True)
         # Lightning wants a loss, and DDP waits for a gradient of every parameter.
         idle = self.parameters() if trainer.world_size > 1 or not losses else ()
@@ -146,7 +159,8 @@ class IteratingModule(SelfScoring):
         # The rate falls within each iteration, so that the solver meets weights that have settled.
         share = (batch_idx - batch_idx % trainer.accumulate_grad_batches) / trainer.num_training_batches
         scheduled = any(config.interval == "step" for config in trainer.lr_scheduler_configs)
-        pace = 1 if trainer.lr_scheduler_configs else self._pace()
+        pace = min(self._paces().values(), default=0)
+        pace = 1 if pace and trainer.lr_scheduler_configs else pace
         self._stepping = True
         try:
             with _annealed(optimizer, pace, 0 if scheduled else share):
@@ -167,11 +181,9 @@ class IteratingModule(SelfScoring):
         self, name: str, value: Any, prog_bar: bool = False, logger: Any = None, *rest: Any, **options: Any
     ) -> None:
         """Log as Lightning does, but in training give the loggers one value per iteration, with that as its step."""
-        if logger is not False and self._trainer is not None and self.trainer.training:
-            for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-                if isinstance(callback, Dashboard):
-                    callback.due.append((self.current_epoch, name))
-                    logger = False
+        if logger is not False and self._trainer is not None and self.trainer.training and self._dashboard:
+            self._dashboard.due.append((self.current_epoch, name))
+            logger = False
         super().log(name, value, prog_bar, logger, *rest, **options)
 
     def setup(self, stage: str) -> None:

@@ -11,16 +11,17 @@ import numpy as np
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks, storage
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.flows import exploitability
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import constant, seeded
 from mfoml_torch.core.policies import as_policy, first_policy, uniform_policy
-from mfoml_torch.learning import fitting, loop, ranks, settings, solver_state
+from mfoml_torch.learning import audit, checkpoints, fitting, loop, ranks, settings, solver_state
+from mfoml_torch.learning.assumptions import Assumptions
 from mfoml_torch.learning.audit import Audit
 from mfoml_torch.learning.collection import Collector
 from mfoml_torch.learning.dashboard import Dashboard
@@ -28,10 +29,9 @@ from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
 from mfoml_torch.models import saving
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import prepare_all
+from mfoml_torch.models.estimator import abilities, prepare_all, uncompiled
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_transition import LinearTransition
-from mfoml_torch.models.nearby import NearbyReward
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.solvers.base import Solver, check_solver
@@ -41,6 +41,8 @@ from mfoml_torch.solvers.mirror_descent import MirrorDescent
 
 # What a random stream is for, besides an iteration's own play.
 _STORE, _MINIBATCH, _VALIDATION, _TEST = 1, 2, 3, 4
+# Up to this many states, a dense transition is small, and quicker than a sparse one.
+_DENSE_STATES = 200
 
 
 class MFOML(IteratingModule):
@@ -121,7 +123,9 @@ class MFOML(IteratingModule):
         self.register_buffer("progress", torch.zeros(2, dtype=torch.long))  # iterations and episodes
         self.fitter = Fitter(optimizer, fit_steps, batch_size, capacity)
         self._self_fitted = fitting.self_fitted(self)
-        self._audit = Audit()
+        self._audit, self._assumptions = Audit(), Assumptions(self._collector)
+        self._defaults: set[str] = set()  # the arguments that `model_based` chose
+        self._lacks_data = False
 
     @classmethod
     def model_based(
@@ -131,23 +135,36 @@ class MFOML(IteratingModule):
         episodes: int | Callable[[int], int] = 20,
         seed: int = 0,
         state_features: TensorLike | None = None,
+        action_features: TensorLike | None = None,
         **overrides: Any,
     ) -> Self:
         """Return the library's best learner, which has nothing to tune.
 
-        It fits `AdaptiveReward` and `LinearTransition` to every agent's steps in all iterations, and solves the fitted
-        game in each, by `FullSolve`. With `state_features` `[S, D]`, coordinates in which states that affect each
-        other lie close, the reward is a `NearbyReward`. `overrides` are arguments of `MFOML`, such as `reward=MyNet()`.
+        It fits `AdaptiveReward` and `LinearTransition` to every agent's steps in all iterations. In each, `FullSolve`
+        solves the fitted game within a trust region. `overrides` are arguments of `MFOML`, such as `reward=MyNet()`.
+
+        Args:
+            env: As for `MFOML`.
+            episodes: Likewise.
+            seed: Likewise.
+            state_features: `[S, D]`, coordinates in which states that are alike, or affect each other, lie close.
+            action_features: `[A, E]`, likewise for actions, such as the amount bought. By default their index.
         """
         if state_features is not None and {"reward", "transition"} <= overrides.keys():
             raise TypeError("state_features: would go unused. Give them to the reward and the transition instead.")
-        choices: dict[str, Any] = {"solver": FullSolve(max_steps=100), "observe": "all", "reward": AdaptiveReward()}
-        choices["transition"] = transition = LinearTransition(state_features)
-        if (places := transition.state_features) is not None and "reward" not in overrides:
-            # This network works on states and not on pairs, so it can take fewer steps on larger minibatches.
-            batch_size = min(max(2**12 // Collector(env, "all").initial.numel(), 8), 64)
-            choices |= {"reward": NearbyReward(places), "fit_steps": 60, "batch_size": batch_size}
-        return cls(env, episodes=episodes, seed=seed, **choices | overrides)
+        if action_features is not None and "reward" in overrides:
+            raise TypeError("action_features: would go unused. Give them to the reward instead.")
+        sizes = Collector(env, "all")
+        choices: dict[str, Any] = {"solver": FullSolve(100, radius=1.0), "observe": "all"}
+        choices["transition"] = LinearTransition(state_features, sparse=sizes.n_states > _DENSE_STATES)
+        if "reward" not in overrides:
+            choices["reward"] = AdaptiveReward(state_features, action_features=action_features)
+            # Its network works on states and not on pairs, so it can take fewer steps on larger minibatches.
+            choices |= {"fit_steps": 60, "batch_size": min(max(2**12 // sizes.initial.numel(), 8), 64)}
+            choices["capacity"] = min(max(2**20 // (sizes.horizon * sizes.initial.numel() * sizes.n_actions), 40), 1000)
+        learner = cls(env, episodes=episodes, seed=seed, **choices | overrides)
+        learner._defaults = choices.keys() - overrides.keys()
+        return learner
 
     @property
     def env(self) -> Environment:
@@ -165,33 +182,38 @@ class MFOML(IteratingModule):
         return int(self.progress[1])
 
     def _n_gradient_steps(self) -> int:
-        return self.fitter.fit_steps if fitting.trained(self.model) else 0
+        return self.fitter.fit_steps if self._paces() else 0
+
+    def _paces(self) -> dict[str, float]:
+        return self._under_way.paces if self._under_way else fitting.paces(self.model, self.iteration + 1)
 
     @constant
     def _begin_iteration(self) -> Iteration:
         """Play, and learn all that needs no gradient steps."""
-        number = self.iteration + 1
+        number, paces = self.iteration + 1, self._paces()
+        if self._lacks_data:
+            self._lacks_data = False
+            rank_zero_warn(
+                "checkpoint: was saved with weights_only=True, which leaves out what was played. The policy is kept, "
+                "but the reward is fitted to new episodes alone."
+            )
         experience, returns = self._play(number)
         losses = self.fitter.absorb(self.model, experience, self._generator(number, 0, _STORE))
-        audit = self._audit(self.model, self.policy, experience, self._collector.n_agents)
+        gains = self._audit.record(self.model, self.policy, experience, self._collector.n_agents)
         self.visited |= experience.by_pair(experience.count).sum_to_size(self.model.shape) > 0
         metrics = {"mean_return": returns.mean(), "pairs_visited": self.visited.sum() / self.model.allowed.sum()}
-        metrics |= audit | {f"{name}/fresh": loss for name, loss in losses.items()}
+        metrics |= gains | {f"{name}/fresh": loss for name, loss in losses.items()}
         start = {**self._solver_values, "policy": self.policy, "flow": self.flow}
-        return Iteration(number, self.episodes_played + len(experience), start, metrics)
-
-    def _pace(self) -> float:
-        reward = saving.uncompiled(self.model.reward)
-        return reward.pace(self.iteration + 1) if isinstance(reward, NearbyReward) else 1
+        return Iteration(number, self.episodes_played + len(experience), start, metrics, paces=paces)
 
     def _minibatch_losses(self, iteration: Iteration, index: int) -> dict[str, Tensor]:
         with seeded(self._seed(iteration.number, self.global_rank, _MINIBATCH, index)):
-            return self.fitter.minibatch_losses(self.model)
+            return self.fitter.minibatch_losses(self.model, iteration.paces)
 
     @constant
     def _end_iteration(self, iteration: Iteration) -> None:
         """Step the solver on the model, and report."""
-        fitting.check_weights(self.model)
+        self.fitter.after_steps(self.model, iteration.paces)
         ranks.share_buffers(self.trainer, self.model)
         state = solver_state.restored(self._first_state, iteration.start, self.policy)
         before = state.flow.clone()
@@ -217,7 +239,12 @@ class MFOML(IteratingModule):
             experience, returns = self._collector.play(self.policy, uniform_policy(self.model), share, generator)
             played.append((experience.tensors(), returns))
         parts = [part for rank in ranks.gathered(self.trainer, played) for part in rank]
-        return Experience.joined([Experience(**part[0]) for part in parts]), torch.cat([part[1] for part in parts])
+        experience = Experience.joined([Experience(**part[0]) for part in parts])
+        self._assumptions.check(experience.flow)
+        return experience, torch.cat([part[1] for part in parts])
+
+    def on_train_end(self) -> None:
+        self._audit.conclude(self.model)
 
     @loop.OutsideFit
     def validation_step(self, *_: Any) -> None:
@@ -233,6 +260,8 @@ class MFOML(IteratingModule):
         experience, returns = self._play(max(self.iteration, 1), purpose)
         with fitting.settled(self.model):
             scores = {"model_exploitability": exploitability(self.model, self.policy), "mean_return": returns.mean()}
+        if found := audit.examine(self.model, self.policy, experience, self._collector.n_agents):
+            scores["deviation_gain"] = found.shown
         metrics = {f"{stage}/{name}": x for name, x in (scores | fitting.scores(self.model, experience)).items()}
         if self.loggers and self.trainer.state.fn != "fit":  # Lightning takes the loggers' step from this key
             metrics["step"] = returns.new_tensor(max(self.iteration - 1, 0))
@@ -245,22 +274,29 @@ class MFOML(IteratingModule):
     def _generator(self, *purpose: int) -> torch.Generator:
         return torch.Generator().manual_seed(self._seed(*purpose))
 
-    def _estimated_game(self, reward: nn.Module, transition: nn.Module) -> Game:
+    def _prepared(self, name: str, module: nn.Module) -> nn.Module:
         known = self._collector
         sizes = known.initial, None if known.stationary else known.horizon, known.n_actions
-        for name, module in (("reward", reward), ("transition", transition)):
-            prepare_all(name, module, *sizes, seed=self._seed(0, name == "reward"), shares=known.shares)
-        mask = getattr(self.env, "action_mask", None)
-        with fitting.settled(nn.ModuleList([reward, transition])):
-            game = Game(reward, transition, *sizes, discount=known.discount, shares=known.shares, action_mask=mask)
+        prepare_all(name, module, *sizes, seed=self._seed(0, name == "reward"), shares=known.shares)
+        return module
+
+    def _estimated_game(self, reward: nn.Module, transition: nn.Module) -> Game:
+        known, modules = self._collector, [self._prepared("reward", reward), self._prepared("transition", transition)]
+        sizes = known.initial, None if known.stationary else known.horizon, known.n_actions
+        with fitting.settled(nn.ModuleList(modules)):
+            game = Game(
+                reward, transition, *sizes, discount=known.discount, shares=known.shares, action_mask=known.action_mask
+            )
         if game.action_mask is not None:  # a checkpoint writes into it
             game.action_mask = game.action_mask.clone(memory_format=torch.contiguous_format)
-        game.state_labels = getattr(self.env, "state_labels", game.state_labels)
-        game.action_labels = getattr(self.env, "action_labels", game.action_labels)
+        game.state_labels, game.action_labels = known.state_labels, known.action_labels
         return game
 
     def configure_optimizers(self) -> Any:
-        return self.fitter.optimizer(self.model)
+        # Fused steps take a third off a small network's time, but Lightning cannot clip them under mixed precision.
+        return self.fitter.optimizer(
+            self.model, fused=self._trainer is not None and "mixed" not in self.trainer.precision
+        )
 
     def configure_callbacks(self) -> list[Callback]:
         attached = any(isinstance(x, Dashboard) for x in self.trainer.callbacks)  # type: ignore[attr-defined]
@@ -278,8 +314,8 @@ class MFOML(IteratingModule):
             "solver": repr(self.solver),
             "solver_steps": self.solver_steps,
             "episodes": getattr(self.episodes, "__name__", "function") if callable(self.episodes) else self.episodes,
-            "reward": type(saving.uncompiled(self.model.reward)).__name__,
-            "transition": type(saving.uncompiled(self.model.transition)).__name__,
+            "reward": type(uncompiled(self.model.reward)).__name__,
+            "transition": type(uncompiled(self.model.transition)).__name__,
             "observe": self._collector.observe,
             "seed": self.seed,
             "fit_steps": self.fitter.fit_steps,
@@ -292,6 +328,7 @@ class MFOML(IteratingModule):
         tensors = checkpoint["state_dict"]
         tensors.update({name: x for name, x in self.state_dict().items() if name not in weights})
         saving.rename(tensors)
+        dropped = "optimizer_states" not in checkpoint and checkpoints.drop_data(tensors, self.model)
         chosen = self.fitter.settings() | {"solver": self.solver, "solver_steps": self.solver_steps}
         chosen |= {"episodes": self.episodes, "observe": self._collector.observe}
         checkpoint |= storage.stamped(
@@ -301,20 +338,29 @@ class MFOML(IteratingModule):
             settings={name: settings.described(value) for name, value in chosen.items()},
             solver=type(self.solver).__name__,
             solver_state=self._solver_values,
+            lacks_data=dropped or self._lacks_data,
             under_way=self._under_way and copy.deepcopy(vars(self._under_way)),
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        path = None if self._trainer is None else self.trainer.ckpt_path
+        if path and get_filesystem(path).isfile(path):  # the trainer has read it by itself
+            with get_filesystem(path).open(path, "rb") as file:
+                storage.check_intact(file, str(path))
         stored = storage.own_part(checkpoint, "checkpoint")
-        self._check_fits(stored)
+        self._take_parts(stored)
         saving.rename(checkpoint["state_dict"], self)
-        if self.model.shares is not None:  # another number of agents may split a little differently
-            checkpoint["state_dict"]["model.shares"] = self.model.shares.clone()
+        checkpoints.keep_environment(checkpoint["state_dict"], self.model)
+        checkpoints.migrate(checkpoint, self, self.model, self._collector.horizon)
+        for name in ("reward", "transition"):
+            abilities(getattr(self.model, name)).migrate(checkpoint["state_dict"], f"model.{name}.")
         for name, tensor in self.state_dict(keep_vars=True).items():  # Lightning casts to its precision only later
             if getattr(checkpoint["state_dict"].get(name), "dtype", None) == torch.float64:
                 tensor.data = tensor.data.double()
         self.seed, self._solver_values = stored["seed"], stored["solver_state"]
-        self._under_way = Iteration(**stored["under_way"]) if stored.get("under_way") else None
+        self._lacks_data, self._under_way = stored.get("lacks_data", False), None
+        if under_way := stored.get("under_way"):
+            self._under_way = Iteration(**{"paces": fitting.paces(self.model, under_way["number"])} | under_way)
         if "loops" in checkpoint:
             loop.align(checkpoint, self._under_way)
 
@@ -322,21 +368,14 @@ class MFOML(IteratingModule):
         saving.rename(state_dict, self, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
-    def _check_fits(self, stored: dict[str, Any]) -> None:
-        layout = Layout(stored["model"]["horizon"] is None, stored["model"]["options"].get("shares"))
-        if (layout.axes, stored["policy"].shape) != (self.model.layout.axes, self.model.shape):
-            raise ValueError(
-                f"checkpoint: is from a game with ({layout.letters}) = {tuple(stored['policy'].shape)}, "
-                f"but this environment has ({self.model.layout.letters}) = {self.model.shape}."
-            )
-        if (discount := stored["model"]["options"].get("discount", self.model.discount)) != self.model.discount:
-            raise ValueError(
-                f"checkpoint: is from a game with a discount of {discount:g}, not {self.model.discount:g}. To change "
-                "it, start a new learner with initial_policy=load_policy(path)."
-            )
-        if isinstance(self.model.reward, AdaptiveReward):
-            self.model.reward.complete(stored["model"]["reward"]["tensors"])
+    def _take_parts(self, stored: dict[str, Any]) -> None:
+        """Refuse a checkpoint that does not fit. A run that `model_based` began keeps the estimators that it had."""
+        checkpoints.check_environment(stored, self.model, self._collector.n_agents)
         for name in ("reward", "transition"):
+            if name in self._defaults and (
+                earlier := checkpoints.earlier_default(name, stored, getattr(self.model, name))
+            ):
+                setattr(self.model, name, self._prepared(name, earlier))
             saving.check_fits(name, getattr(self.model, name), stored["model"][name])
         if stored["solver"] != type(self.solver).__name__:
             raise ValueError(

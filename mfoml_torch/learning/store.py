@@ -40,9 +40,10 @@ class EpisodeStore(nn.Module):
             for name, tensor in new.tensors().items():
                 getattr(self, name)[order[: len(new)]] = tensor
             return
-        kept = Experience.joined([old[order[: capacity - len(new)]], new] if len(old) else [new])
+        old = old if len(old) + len(new) <= capacity else old[order[: capacity - len(new)]]
+        kept = Experience.joined([old, new] if len(old) else [new])
         for name, tensor in kept.tensors().items():
-            setattr(self, name, tensor)
+            setattr(self, name, tensor if len(old) else tensor.clone(memory_format=torch.contiguous_format))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any) -> None:
         for name in _NAMES:  # the stored ones have another length

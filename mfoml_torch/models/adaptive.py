@@ -1,149 +1,172 @@
-"""A reward that is linear for as long as the data allow, and a network from then on."""
+"""A reward that is linear for as long as the data allow, and else mixes in a network as far as that predicts better."""
 
-import copy
-import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import step_numbers
+from mfoml_torch.core.tables import blocks
+from mfoml_torch.models import noise
+from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.nearby import NearbyReward
 
-# With fewer states, the linear model has a weight from each to each. With more, the network's steps are too dear.
-_STATES = range(13, 513)
-_KEPT_EPISODES, _KEPT_ENTRIES = 400, 2**19
-# Each step of a stationary game is an episode, and so many of those count as one.
-_POOLED = 16
-_FIRST_STEPS, _STEPS, _BATCH, _RATE = 200, 60, 48, 0.01
+# With fewer states and actions, the linear model has a weight from each to each. Without features, the network finds
+# coordinates from S·A·S counts, and so takes fewer states.
+_FEWEST, _MOST_WITHOUT_FEATURES, _MOST = 13, 512, 2048
 # A misfit counts from this many standard errors on, and from this share of the rewards' variance.
 _SURE, _NEGLIGIBLE = 3.0, 1e-4
+# A model whose share falls to this is left out, which saves its time.
+_LEAST_SHARE = 0.1
 
 
 class AdaptiveReward(LinearReward):
-    """A `LinearReward` that hands over to a `NearbyReward` if the data refute it. It has nothing to tune.
+    """A mixture of a `LinearReward` and a `NearbyReward`, weighted by how well each foresees new episodes.
 
-    While the linear fit misses the latest rewards by more than their noise, the network is fitted too, and it takes
-    over for good once it fits them better. It fits that network itself, on up to 400 episodes, so a game that needs
-    none pays for none. Games of 13 to 512 states have this reserve. The arguments are those of `LinearReward`.
+    A network that adds nothing takes no more gradient steps, until the linear fit misses
+    the rewards by more than their noise. A linear model that adds nothing is dropped for good. Only a learner trains
+    the network, and only a game with over 12 states or actions has one.
 
-    Attributes:
-        uses_network: Whether the network has taken over.
+    Args:
+        state_features: `[S, D]`, coordinates in which states that are alike, or affect each other, lie close.
+        cautious: As for `LinearReward`.
+        action_features: `[A, E]`, likewise for actions. By default their index.
     """
 
     network: NearbyReward | None
-    kept: Tensor
-    tally: Tensor
+    scatter: Tensor
+    precisions: Tensor
+    share: Tensor
+    refuted: Tensor
+    trained: Tensor
+
+    def __init__(
+        self, state_features: TensorLike | None = None, cautious: bool = True, action_features: TensorLike | None = None
+    ) -> None:
+        super().__init__(state_features, cautious)
+        self.action_features = as_features("action", action_features)
 
     def build(self, like: Tensor, horizon: int, n_states: int, n_actions: int) -> None:
         super().build(like, horizon, n_states, n_actions)
-        capacity = min(
-            _KEPT_EPISODES * (_POOLED if self.stationary else 1), _KEPT_ENTRIES // (horizon * n_states * n_actions)
-        )
         self.network = None
-        if n_states in _STATES and capacity >= 10:
-            self.network = NearbyReward(self.state_features)
+        most = _MOST_WITHOUT_FEATURES if self.state_features is None else _MOST
+        if max(n_states, n_actions) >= _FEWEST and n_states <= most:
+            actions = torch.arange(n_actions) if self.action_features is None else self.action_features
+            self.network = NearbyReward(self.state_features, action_features=actions)
             seed, shares = int(torch.randint(2**31, ())), self.shares if self.n_populations else None
             self.network.prepare(like, None if self.stationary else horizon, n_actions, seed, shares=shares)
-            self.network.double().requires_grad_(False)
-            # Each episode's flow, counts and sums of rewards.
-            self.register_buffer("kept", torch.zeros(capacity, 3, horizon, n_states, n_actions, dtype=torch.float64))
-            self.register_buffer("tally", torch.zeros(3, dtype=torch.long))  # episodes, fits of the network, and wins
+            self.register_buffer("scatter", torch.zeros(2, horizon, n_states, n_actions, dtype=torch.float64))
+            self.register_buffer("precisions", torch.ones(horizon, n_states, n_actions))
+            for name, value in (("share", 0.5), ("refuted", False), ("trained", False)):
+                self.register_buffer(name, torch.tensor(value))
 
     @property
     def uses_network(self) -> bool:
-        return self.network is not None and bool(self.tally[2])
+        """Whether the network has a share in the result."""
+        return self.network is not None and bool(self.trained and self.share)
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        return self.network(t, flow) if self.network and self.uses_network else super().forward(t, flow)
+        if not (self.network and self.uses_network):
+            return super().forward(t, flow)
+        rewards, share = self.network(t, flow), self.share.item()
+        return rewards if share == 1 else share * rewards + (1 - share) * super().forward(t, flow)
 
     def extrapolation_cost(self, flow: Tensor) -> Tensor | float:
-        """Return that of the network, once it is in use."""
-        return self.network.extrapolation_cost(flow) if self.network and self.uses_network else 0.0
+        """Return the network's, for its share."""
+        return self.share * self.network.extrapolation_cost(flow) if self.network and self.uses_network else 0.0
+
+    def pace(self, iteration: int) -> float:
+        """Return the network's while it is wanted. Once that has halved, new data matter less, and it skips turns."""
+        pace = self.network.pace(iteration) if self.network and (self.share or self.refuted) else 0.0
+        return pace if pace > 0.5 or iteration % 2 == 0 else 0.0
+
+    def training_loss(self, t: Tensor, steps: Experience) -> Tensor | None:
+        """Return the network's squared error. Its gradient has no unit, and weighs noisy cells less."""
+        if self.network is None:
+            return None
+        counts, sums = (steps.by_pair(x).view(-1, *self.unseen.shape) for x in (steps.count, steps.reward_sum))
+        means = (sums / counts).nan_to_num()
+        squares = counts * (self.network(t, self._flat_flow(steps.flow[:, 0])) - means).square()
+        weights = self.precisions[t]
+        weighted = (weights * squares).sum() / (weights * counts).sum() / self.network.deviation.square()
+        plain = (squares.sum() + steps.reward_squares.sum() - (sums * means).sum()) / counts.sum()
+        return plain.detach() + (weighted - weighted.detach())
 
     def update(self, experience: Experience) -> None:
-        """Fit whichever models the new episodes call for."""
-        if not self.uses_network:
-            super().update(experience)
+        """Weigh the two models by how well they foresaw new episodes, and then fit the linear one to those."""
         if self.network is None:
-            return
+            return super().update(experience)
+        flows, counts, sums = self._cells(experience)
+        self.scatter = self.scatter + noise.scatter(counts, sums)
+        self.precisions.copy_(noise.weights(self.scatter, counts))
+        if self.trained and self.share < 1 and (self.share or self.refuted):
+            self._set_share((self.share + self._best_share(self.network, flows, counts, sums)) / 2)
         self.network.update(experience)
-        experience = self.arranged(experience)
-        new = torch.stack([experience.flow, *map(experience.by_pair, (experience.count, experience.reward_sum))], 1)
-        new, generator = new.double(), torch.Generator().manual_seed(int(self.tally[0]))
-        self._keep(new, generator)
-        if self.uses_network:
-            self._fit_network(self.network, generator)
+        if self.share < 1:
+            super().update(experience)
+        if not (self.share and self.trained):
+            misfit = ((sums - counts * _predicted(super().forward, flows)).square() / counts).nansum()
+            self.refuted.copy_(misfit > _bearable_misfit(counts, sums, experience.reward_squares.double().sum()))
+
+    def after_steps(self, stored: Experience) -> None:
+        """Give the network its first share. Only new episodes may show that it deserves all."""
+        if self.network and not self.trained:
+            best = self._best_share(self.network, *self._cells(stored), self._n_in_use())
+            self._set_share(best.clamp(max=1 - 1.5 * _LEAST_SHARE))
+            self.trained.fill_(True)
+
+    def _cells(self, experience: Experience) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the flows, the counts and the sums of rewards, each `[E, T, S, A]`."""
+        flat = self.arranged(experience)
+        return flat.flow.double(), flat.by_pair(flat.count).double(), flat.by_pair(flat.reward_sum).double()
+
+    def _best_share(
+        self, network: NearbyReward, flows: Tensor, counts: Tensor, sums: Tensor, fitted: int = 0
+    ) -> Tensor:
+        """Return the network's share by least squares, in episodes to which so many linear weights were `fitted`."""
+        linear = _predicted(super().forward, flows)
+        lead, residuals = _predicted(network, flows) - linear, sums - counts * linear
+        # Each of those weights has taken up about one cell's noise, as in Mallows's Cp.
+        optimism = fitted * (self.precisions * residuals.square() / counts).nanmean()
+        best = ((self.precisions * lead * residuals).sum() + optimism) / (
+            self.precisions * counts * lead.square()
+        ).sum()
+        return best.nan_to_num().clamp(0, 1)
+
+    def _set_share(self, share: Tensor) -> None:
+        self.share.copy_(share if _LEAST_SHARE < share < 1 - _LEAST_SHARE else share.round())
+
+    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
+        """Take the tensors of a `LinearReward`, or those of format 2, where the network had all or nothing."""
+        if self.network is None or f"{prefix}gram" not in tensors or f"{prefix}share" in tensors:
             return
-        misfit = _misfit(self, new)
-        noise, bearable = _noise_and_bearable_misfit(new, experience.reward_squares.double().sum())
-        if misfit > bearable:
-            self._fit_network(self.network, generator)
-            # Each linear weight has taken up about one unit of noise, of which the new episodes have their share.
-            flattery = noise * self._n_in_use() * experience.count.sum() / self.counts.sum()
-            self.tally[2] = _misfit(self.network, new) < misfit + flattery
-
-    def complete(self, tensors: dict[str, Any], prefix: str = "") -> None:
-        """If a state dict is that of a `LinearReward`, add the reserve to it, so that its run can go on here."""
-        if f"{prefix}gram" in tensors and f"{prefix}tally" not in tensors:
-            for key, tensor in self.state_dict(prefix=prefix).items():
-                tensors.setdefault(key, torch.zeros_like(tensor) if key == f"{prefix}tally" else tensor)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any) -> None:
-        self.complete(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
-
-    def _keep(self, new: Tensor, generator: torch.Generator) -> None:
-        """Fill the free rows, and then replace old episodes at random."""
-        capacity = len(self.kept)
-        filled, new = min(int(self.tally[0]), capacity), new[-capacity:]
-        rows = torch.cat([torch.arange(filled, capacity), torch.randperm(filled, generator=generator)])
-        self.kept[rows[: len(new)]] = new
-        self.tally[0] += len(new)
-
-    def _fit_network(self, network: NearbyReward, generator: torch.Generator) -> None:
-        """Take Adam steps on a float32 copy, in units of the rewards' deviation, at a rate that falls to 0."""
-        with torch.inference_mode(False), torch.enable_grad():
-            pupil = copy.deepcopy(network).float().requires_grad_()
-            pupil.mean.zero_(), pupil.deviation.fill_(1)
-            flows, counts, sums = self.kept[: int(self.tally[0])].unbind(1)
-            targets = ((sums / counts - network.mean) / network.deviation).nan_to_num()
-            flows, counts, targets = (x.flatten(0, 1).float() for x in (flows, counts, targets))
-            optimizer, steps = (
-                torch.optim.Adam(pupil.parameters(), fused=True),
-                _STEPS if self.tally[1] else _FIRST_STEPS,
-            )
-            for step in range(steps):
-                # A new Adam's first steps are of full length, whatever the gradient, so the rate starts low too.
-                rate = min(1, (step + 1) / 10) * (1 + math.cos(math.pi * step / steps)) / 2
-                optimizer.param_groups[0]["lr"] = _RATE * network.pace(int(self.tally[1]) + 1) * rate
-                rows = torch.randint(len(flows), (_BATCH,), generator=generator).to(flows.device)
-                errors = pupil(rows % len(self.counts), flows[rows]) - targets[rows]
-                optimizer.zero_grad()
-                ((counts[rows] * errors.square()).sum() / counts[rows].sum()).backward()
-                optimizer.step()
-        for ours, fitted in zip(network.parameters(), pupil.parameters(), strict=True):
-            ours.copy_(fitted.detach())
-        self.tally[1] += 1
+        tensors.pop(f"{prefix}kept", None)  # a learner has moved these episodes to its store
+        _, fits, wins = tensors.pop(f"{prefix}tally", torch.zeros(3))
+        tensors |= {f"{prefix}share": wins.to(self.share), f"{prefix}trained": fits > 0, f"{prefix}refuted": fits > 0}
+        tensors[f"{prefix}scatter"] = torch.zeros_like(self.scatter)
+        self.network.migrate(tensors, f"{prefix}network.")
+        for key, tensor in self.state_dict(prefix=prefix).items():
+            if key.startswith(f"{prefix}network.") and key in tensors:
+                tensors[key] = tensors[key].to(tensor.dtype)  # it was trained in single precision, and kept in double
+            tensors.setdefault(key, tensor)
 
 
-def _misfit(reward: torch.nn.Module, episodes: Tensor) -> Tensor:
-    """Return the squared error of the pairs' mean rewards, summed over the agents in `episodes` `[E, 3, T, S, A]`."""
-    batches = (batch.unbind(1) for batch in episodes.split(max(_BATCH // episodes.shape[2], 1)))
-    errors = [((sums - n * reward(step_numbers(flow), flow)).square() / n).nansum() for flow, n, sums in batches]
-    return torch.stack(errors).sum()
+def _predicted(reward: Callable[[Tensor, Tensor], Tensor], flows: Tensor) -> Tensor:
+    """Return the rewards at `flows` `[E, T, S, A]`, a few episodes at a time."""
+    return torch.cat([reward(step_numbers(flows[part]), flows[part]) for part in blocks(len(flows), flows[0].numel())])
 
 
-def _noise_and_bearable_misfit(episodes: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the variance among agents who shared a pair, and the most misfit that passes the F-test against it.
+def _bearable_misfit(counts: Tensor, sums: Tensor, squares: Tensor) -> Tensor:
+    """Return the most squared error that passes the F-test against the variance among agents who shared a pair.
 
-    Neither is finite if no two agents did. `squares` is the sum of the squares of all rewards.
+    It is not finite if no two agents did. `squares` is the sum of the squares of all rewards.
     """
-    _, counts, sums = episodes.unbind(1)
     cells, agents = (counts > 0).sum(), counts.sum()
-    noise = (squares - (sums.square() / counts).nansum()).clamp(min=0) / (agents - cells)
+    within = (squares - (sums.square() / counts).nansum()).clamp(min=0) / (agents - cells)
     variance = (squares / agents - (sums.sum() / agents).square()).clamp(min=0)
     chance = _SURE * (2 / cells + 2 / (agents - cells)).sqrt()
-    return noise, cells * ((1 + chance) * noise + _NEGLIGIBLE * variance + 1e-20 * squares / agents)
+    return cells * ((1 + chance) * within + _NEGLIGIBLE * variance + 1e-20 * squares / agents)

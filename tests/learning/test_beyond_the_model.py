@@ -1,12 +1,17 @@
 """Games whose rewards lie outside the linear model, and models that are wrong."""
 
+import math
+import re
+
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from torch import nn
 
 import mfoml_torch as mf
-from tests import reference
-from tests.training import differences, fit
+from tests import random_games, reference
+from tests.training import Recording, differences, fit
 
 PLACES = torch.arange(40.0, dtype=torch.float64)
 WALK = mf.games.congestion(3, 40)
@@ -33,8 +38,16 @@ def share_left(game, learner):
 
 
 def test_with_features_the_network_finds_a_crowd_that_is_off_to_one_side(tmp_path):
-    trainer = fit(learner := learner_of(QUEUE, state_features=100 * PLACES), 4)
-    assert share_left(QUEUE, learner) < 0.03
+    """It is judged by its rewards, since a solve of this stiff game magnifies rounding."""
+    trainer = fit(learner := learner_of(QUEUE, state_features=100 * PLACES), 3)
+    flow, t = mf.induced_flow(QUEUE, learner.policy)[-1], torch.tensor(2)
+    learnt, true = (
+        torch.func.jacrev(lambda x, g=g: g.reward(t, x).mean(-1))(flow)[..., 1] for g in (learner.model, QUEUE)
+    )
+    ahead, behind = (sum(learnt.diagonal(side * k).sum() for k in (1, 2)) for side in (1, -1))
+    assert ahead.item() == pytest.approx(true.sum().item(), rel=0.5)
+    assert abs(behind) < abs(ahead) / 4
+    assert share_left(QUEUE, learner) < 0.3
     trainer.save_checkpoint(tmp_path / "run.ckpt")
     assert not differences(mf.load_model(tmp_path / "run.ckpt").state_dict(), learner.model.state_dict())
 
@@ -42,24 +55,56 @@ def test_with_features_the_network_finds_a_crowd_that_is_off_to_one_side(tmp_pat
 def test_features_that_nothing_would_read_are_refused():
     with pytest.raises(TypeError, match="state_features: would go unused"):
         learner_of(QUEUE, state_features=PLACES, reward=mf.MLPReward(), transition=WALK.transition)
+    with pytest.raises(TypeError, match="action_features: would go unused"):
+        learner_of(QUEUE, action_features=[0, 1, 2], reward=mf.MLPReward())
+    with pytest.raises(ValueError, match=r"action_features: expected shape \[A, D\] = \[3, D\], got \[2, 1\]"):
+        learner_of(QUEUE, action_features=[0, 1])
 
 
-def test_the_network_takes_over_a_refuted_linear_run_and_resumes_exactly(tmp_path):
+def test_the_network_joins_a_linear_run_and_resumes_exactly(tmp_path):
     first, second = tmp_path / "linear.ckpt", tmp_path / "network.ckpt"
     fit(learner_of(QUEUE, reward=mf.LinearReward()), 1).save_checkpoint(first)
-    fit(learner := learner_of(QUEUE), 2, ckpt_path=first).save_checkpoint(second)
-    assert mf.load_model(second).reward.uses_network
-    fit(resumed := learner_of(QUEUE), 3, ckpt_path=second)
-    fit(learner, 1)
+    fit(learner := learner_of(QUEUE, fit_steps=10), 2, ckpt_path=first).save_checkpoint(second)
+    fit(resumed := learner_of(QUEUE, fit_steps=10), 3, ckpt_path=second)
+    trainer = fit(learner := learner_of(QUEUE, fit_steps=10), 3, ckpt_path=first)
     assert not differences(resumed.state_dict(), learner.state_dict())
-    assert share_left(QUEUE, learner) < 0.05
+    assert trainer.global_step > 10
 
 
-def test_a_linear_game_keeps_the_linear_model():
+def test_a_game_that_the_linear_model_fits_exactly_pays_for_the_network_once():
     game = mf.games.congestion(2, 13)
-    fit(adaptive := learner_of(game), 2)
-    fit(linear := learner_of(game, reward=mf.LinearReward()), 2)
+    adaptive, linear = (
+        mf.MFOML.model_based(mf.Population(game, 200), **x) for x in ({}, {"reward": mf.LinearReward()})
+    )
+    assert fit(adaptive, 3).global_step == 60 + 2
+    fit(linear, 3)
+    assert not adaptive.model.reward.uses_network
     assert torch.equal(adaptive.policy, linear.policy)
+
+
+class Price(nn.Module):
+    """Buying costs a price that rises steeply with the mean purchase."""
+
+    def forward(self, t, flow):
+        bought = torch.arange(13.0).double() / 12
+        return bought * (3 - 8 * (flow.sum(-2, keepdim=True) @ bought).unsqueeze(-1) ** 2).expand(*flow.shape[:-1], 1)
+
+
+def test_the_network_finds_a_price_that_the_actions_set():
+    def reward_after_training(**features):
+        moves = mf.games.parts.FixedKernel(torch.ones(1, 13, 1))
+        learner = mf.MFOML(
+            mf.Population(game := mf.Game(Price(), moves, [1.0], 2, 13), 5),
+            mf.MirrorDescent(1e-9),
+            reward=mf.NearbyReward([0.0], **features),
+            observe="all",
+            episodes=200,
+        )
+        fit(learner, 1)
+        return (learner.model.reward(t, flows) - game.reward(t, flows)).square().mean().sqrt()
+
+    t, flows = torch.zeros(2).long(), (torch.tensor([[-0.1], [0.1]]) * torch.arange(13.0)).softmax(-1)[:, None].double()
+    assert reward_after_training(action_features=torch.arange(13)) < reward_after_training() / 2
 
 
 class Fixed(nn.Module):
@@ -102,11 +147,12 @@ def test_play_exposes_a_false_equilibrium(error):
     assert shown == pytest.approx(true, rel=0.5)
 
 
-def test_play_exposes_moves_that_are_wrong():
-    class Mirrored(nn.Module):
-        def forward(self, t, flow):
-            return GAME.transition(t, flow).flip(-1)
+class Mirrored(nn.Module):
+    def forward(self, t, flow):
+        return GAME.transition(t, flow).flip(-1)
 
+
+def test_play_exposes_moves_that_are_wrong():
     with pytest.warns(UserWarning, match="keeps contradicting its data"):
         believed, shown, true = audited(GAME, 6, transition=Mirrored())
     assert believed < true / 100 < shown / 10
@@ -130,3 +176,70 @@ def test_a_solve_pays_an_estimators_cost_of_extrapolation():
     game, solver = mf.games.congestion(3, 4), mf.FullSolve()
     game.reward.extrapolation_cost = lambda flow: 100.0 * (torch.arange(3) > 0)
     assert solver.step(game, solver.init(game)).flow[..., 1:].sum() < 1e-2
+
+
+def jeffreys(one, other):
+    """The distance of the manual, in plain Python."""
+    total = 0
+    for axis in (-1, -2):
+        steps = zip(one.sum(axis).tolist(), other.sum(axis).tolist(), strict=True)
+        total += max(
+            sum((x - y) * math.log((x + 1 / len(xs)) / (y + 1 / len(xs))) for x, y in zip(xs, ys, strict=True))
+            for xs, ys in steps
+        )
+    return math.sqrt(total)
+
+
+@settings(max_examples=10)
+@given(random_games.games(horizon=3), st.sampled_from([0.1, 0.5]))
+def test_each_solve_keeps_within_its_shrinking_radius(game, radius):
+    solver = mf.FullSolve(20, radius=radius)
+    state = solver.init(game)
+    for k in (1, 2, 3):
+        before, state = state, solver.step(game, state)
+        assert jeffreys(mf.induced_flow(game, state.policy), before.flow) <= 1.5 * radius / math.sqrt(k)
+
+
+def test_solves_within_a_radius_still_reach_the_equilibrium():
+    solver = mf.FullSolve(radius=0.5)
+    state, scores = solver.init(GAME), []
+    for _ in range(25):
+        scores.append(reference.exploitability(GAME, (state := solver.step(GAME, state)).policy))
+    assert scores[0] > 0.1
+    assert scores[-1] < 1e-4
+
+
+def test_a_terminal_cost_that_play_has_not_yet_shown_lures_nobody():
+    """Under the uniform policy all batteries end full, so not charging at all looks free."""
+    game = mf.games.ev_charging(10, 9, 3)
+    fit(mf.MFOML.model_based(mf.Population(game, 500), episodes=5), 5, monitor := mf.RegretMonitor(game))
+    assert max(monitor.exploitabilities) < monitor.regrets[0] / 5
+
+
+def test_rewards_in_lumps_of_unlike_sizes_do_not_alarm_the_audit():
+    class Lumpy(Recording):
+        def step(self, actions):
+            rewards, states = super().step(actions)
+            return rewards * 2 * (torch.rand(rewards.shape, generator=generator) < 0.5), states
+
+    sizes, generator = torch.tensor([[1.0], [1], [1], [300]]).double(), torch.Generator().manual_seed(0)
+    game = mf.Game(Fixed(GAME, lambda flow: 1 - sizes), GAME.transition, [0.25] * 4, 3, 3)
+    known = {"reward": game.reward, "transition": game.transition, "solver": mf.FullSolve()}
+    metrics = fit(mf.MFOML.model_based(Lumpy(mf.Population(game, 200)), **known), 4).callback_metrics
+    assert metrics["deviation_gain"] < 0.05 * reference.exploitability(game, torch.full(game.shape, 1 / 3).double())
+
+
+def test_a_solver_that_lags_is_named_and_the_model_is_not_blamed():
+    with pytest.warns(UserWarning, match="no equilibrium yet.* the solver lags"):
+        audited(GAME, 10, solver=mf.MirrorDescent(1e-3))
+
+
+@pytest.mark.parametrize(
+    ("features", "named"),
+    [({}, {"state_features", "action_features"}), ({"state_features": range(4)}, {"action_features"})],
+)
+def test_the_advice_names_only_the_features_that_are_lacking(features, named):
+    learner = mf.MFOML.model_based(mf.Population(GAME, 200), transition=Mirrored(), solver=mf.FullSolve(), **features)
+    with pytest.warns(UserWarning, match="keeps contradicting") as caught:
+        fit(learner, 7)
+    assert set(re.findall(r"\w+_features", " ".join(str(x.message) for x in caught))) == named

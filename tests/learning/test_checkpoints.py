@@ -1,6 +1,8 @@
 import errno
+import lzma
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,7 +38,7 @@ def saved(learner, iterations, path, *callbacks):
 def test_a_resumed_run_equals_the_unbroken_one(kind, tmp_path):
     fit(unbroken := make(kind), 5, whole := mf.RegretMonitor(GAME))
     path = saved(make(kind), 3, tmp_path / "three.ckpt", mf.RegretMonitor(GAME))
-    assert torch.load(path, weights_only=True)["mfoml_torch"]["format_version"] == 2
+    assert torch.load(path, weights_only=True)["mfoml_torch"]["format_version"] == 3
     fit(resumed := make(kind), 5, joined := mf.RegretMonitor(GAME), ckpt_path=path)
     assert differences(resumed.state_dict(), unbroken.state_dict()) == []
     assert joined.regrets == whole.regrets
@@ -197,3 +199,88 @@ def test_a_run_in_double_precision_resumes_exactly(tmp_path):
     fit(make("neural"), 2, precision="64-true").save_checkpoint(tmp_path / "two.ckpt", weights_only=False)
     fit(resumed := make("neural"), 3, precision="64-true", ckpt_path=tmp_path / "two.ckpt")
     assert differences(resumed.state_dict(), unbroken.state_dict()) == []
+
+
+def like_game(**changes):
+    options = {"initial": GAME.initial, "action_names": GAME.action_labels.names, "state_shape": (2, 2)} | changes
+    return mf.Game(GAME.reward, GAME.transition, horizon=3, n_actions=3, **options)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"initial": [0, 0, 0, 1]},
+        {"action_mask": [True, True, False]},
+        {"action_names": ["right", "stay", "left"]},
+        {"state_shape": (4, 1)},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_checkpoint_of_another_environment_is_refused(change, tmp_path):
+    for one, other in ((like_game(), like_game(**change)), (like_game(**change), like_game())):
+        path = saved(make("paper", one), 1, tmp_path / "run.ckpt")
+        with pytest.raises(ValueError, match=f"differs from this one in {next(iter(change))}"):
+            mf.MFOML.load_from_checkpoint(path, env=mf.Population(other, 10))
+        with pytest.raises(ValueError, match="differs from this one"):
+            fit(make("paper", other), 2, ckpt_path=path)
+
+
+def test_a_start_that_differs_by_rounding_to_agents_is_the_environments(tmp_path):
+    path = saved(mf.MFOML(mf.Population(GAME, 4, initial_states=[0, 1, 2, 3])), 1, tmp_path / "run.ckpt")
+    loaded = mf.MFOML.load_from_checkpoint(path, env=mf.Population(GAME, 5, initial_states=[0, 0, 1, 2, 3]))
+    assert loaded.model.initial.tolist() == pytest.approx([0.4, 0.2, 0.2, 0.2])
+
+
+def test_one_flipped_bit_is_refused_by_every_reader(tmp_path):
+    path = saved(learner := make("paper"), 1, tmp_path / "run.ckpt")
+    good = learner.policy.numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(good, good[:6] + bytes([good[6] ^ 0x20]) + good[7:]))
+    loaded = partial(mf.MFOML.load_from_checkpoint, env=learner.env)
+    for read in (mf.load_policy, mf.load_model, loaded, lambda path: fit(make("paper"), 2, ckpt_path=path)):
+        with pytest.raises(ValueError, match=r"run\.ckpt: is damaged"):
+            read(path)
+
+
+def test_weights_alone_are_a_small_file_with_the_whole_result(tmp_path):
+    env, whole, light = mf.Population(mf.games.congestion(3, 13), 30), tmp_path / "whole.ckpt", tmp_path / "light.ckpt"
+    trainer = fit(learner := mf.MFOML.model_based(env, fit_steps=2), 1)
+    trainer.save_checkpoint(whole, weights_only=False)
+    trainer.save_checkpoint(light, weights_only=True)
+    assert light.stat().st_size < whole.stat().st_size / 5
+    score = mf.exploitability(learner.model, learner.policy).item()
+    assert mf.exploitability(mf.load_model(light), mf.load_policy(light)).item() == pytest.approx(score)
+    with pytest.warns(UserWarning, match="leaves out what was played"):
+        fit(loaded := mf.MFOML.load_from_checkpoint(light, env=env), 1)
+    assert loaded.iteration == 2
+
+
+def test_a_transition_that_has_found_its_successors_resumes_exactly(tmp_path):
+    def learner():
+        return mf.MFOML(mf.Population(GAME, 3), transition=mf.LinearTransition(sparse=True), episodes=1)
+
+    fit(unbroken := learner(), 4)
+    fit(resumed := learner(), 4, ckpt_path=saved(learner(), 2, path := tmp_path / "run.ckpt"))
+    assert differences(resumed.state_dict(), unbroken.state_dict()) == []
+    assert mf.load_model(path).successors.shape[-1] > 1
+
+
+@pytest.mark.parametrize(
+    ("name", "game", "options", "score"),
+    [
+        ("features", mf.games.congestion(2, 201), {"state_features": torch.arange(201.0)}, 0.515787767),
+        ("plain", mf.games.congestion(3, 40, initial=[1 / 40] * 40), {}, 0.862578294),
+    ],
+    ids=["features", "plain"],
+)
+def test_a_run_that_model_based_began_in_format_2_goes_on(name, game, options, score, tmp_path):
+    """`score` is the uniform policy's exploitability in the learnt game, as the release that wrote the file gave it."""
+    path = tmp_path / "old.ckpt"
+    path.write_bytes(lzma.decompress((Path(__file__).parents[1] / f"stored/model_based_2/{name}.ckpt.xz").read_bytes()))
+    uniform, env = torch.full(game.shape, 1 / 3), mf.Population(game, 10)
+    for model in (mf.load_model(path), mf.MFOML.load_from_checkpoint(path, env=env).model):
+        assert mf.exploitability(model, uniform).item() == pytest.approx(score, rel=1e-6)
+    for iterations in (3, 4):
+        learner = mf.MFOML.model_based(env, episodes=2, fit_steps=2, **options)
+        fit(learner, iterations, ckpt_path=path).save_checkpoint(path, weights_only=False)
+        assert learner.iteration == iterations
+        assert len(learner.fitter.store.experience) == learner.episodes_played

@@ -99,8 +99,9 @@ def test_the_store_keeps_its_size_and_the_newest_episodes():
     count = LambdaCallback(on_train_epoch_end=lambda *_: sizes.append(len(learner.fitter.store.experience)))
     fit(learner, 6, count)
     assert sizes == [4, 8, 10, 10, 10, 10]
-    kept = learner.fitter.store.experience.reward_sum[:, 0].tolist()
-    assert all(rewards in kept for rewards in env.batches[-1][0][2].tolist())
+    kept = learner.fitter.store.experience.reward_sum.sum((1, 2))
+    newest = sum(step[2] for step in env.batches[-1]).sum(1)
+    assert (newest[:, None] - kept).abs().amin(1).max() < 1e-12
 
 
 class Returning(nn.Module):
