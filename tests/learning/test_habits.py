@@ -4,7 +4,14 @@ from functools import partial
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EMAWeightAveraging, LambdaCallback, ModelCheckpoint, StochasticWeightAveraging
+from lightning.pytorch.callbacks import (
+    EMAWeightAveraging,
+    GradientAccumulationScheduler,
+    LambdaCallback,
+    LearningRateFinder,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+)
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 from torch.optim import SGD, lr_scheduler
@@ -193,3 +200,36 @@ def test_fit_validates_only_for_a_subclass_that_asks():
 
     for kind in (mf.MFOML, Validating):
         assert ("val/mean_return" in fit(neural(kind=kind), 1).callback_metrics) == (kind is Validating)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_goes_on_after_the_learning_rate_finder(tmp_path):
+    """The finder removes all callbacks for a while."""
+    learner = neural()
+    learner.lr = 0.01
+    fit(learner, 2, LearningRateFinder(num_training_steps=6, update_attr=False), default_root_dir=tmp_path)
+    assert (learner.iteration, learner.episodes_played) == (2, 6)
+
+
+@pytest.mark.filterwarnings("ignore:When using `Trainer.accumulate")
+@pytest.mark.parametrize(
+    "callback",
+    [
+        GradientAccumulationScheduler({0: 4, 1: 1, 2: 2}),
+        LambdaCallback(
+            on_train_epoch_start=lambda x, _: setattr(x, "accumulate_grad_batches", (4, 1, 2)[x.current_epoch])
+        ),
+    ],
+    ids=["the scheduler", "one's own"],
+)
+def test_accumulation_that_changes_between_iterations_keeps_the_fit_steps(callback):
+    class Hooked(mf.MFOML):
+        def on_train_epoch_start(self):
+            batches.append(0)
+
+        def on_train_batch_start(self, *_):
+            batches[-1] += 1
+
+    batches = []
+    assert fit(neural(kind=Hooked), 3, callback).global_step == 12
+    assert batches == [16, 4, 8]

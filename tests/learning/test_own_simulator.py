@@ -1,0 +1,151 @@
+"""What a user's own environment gets: acting, play as a table, names, and a check of what the learner assumes."""
+
+import lightning
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mfoml_torch as mf
+from tests import random_games
+from tests.training import Recording, fit
+
+UNIFORM = torch.full((2, 2, 2), 0.5)
+
+
+class TwoPlaces:
+    """Two steps. An agent earns half its action, less the crowd at its own pair."""
+
+    n_agents, horizon, n_actions = 400, 2, 2
+
+    def __init__(self, initial=(1, 0), moved=lambda actions, _: actions, first=None, **members):
+        self.initial, self.moved, self.first = torch.tensor(initial).double(), moved, first
+        vars(self).update(members)
+
+    def reset(self, n_episodes, generator):
+        self.generator, self.states = generator, torch.zeros(n_episodes, self.n_agents, dtype=torch.long)
+        self.states = self.first(self.states, generator) if self.first else self.states
+        return self.states
+
+    def step(self, actions):
+        pairs = 2 * self.states + actions
+        crowds = torch.zeros(len(pairs), 4).scatter_add_(1, pairs, torch.ones(pairs.shape)) / self.n_agents
+        self.states = self.moved(actions, self.generator)
+        return 0.5 * actions - crowds.gather(1, pairs), self.states
+
+
+def coins(chance, common=0.0):
+    """Each agent goes to state 1 with a chance, which one more coin raises or lowers by `common` for all."""
+
+    def toss(like, generator):
+        shock = common * (2 * torch.randint(2, (len(like), 1), generator=generator) - 1)
+        return (torch.rand(like.shape, generator=generator) < chance + shock).long()
+
+    return toss
+
+
+def test_act_draws_from_the_row_of_each_state():
+    policy, states = (
+        torch.tensor([[[0.5, 0.5, 0]] * 2, [[0.2, 0, 0.8], [0, 1, 0]]]),
+        np.arange(20_000).reshape(-1, 2) % 2,
+    )
+    actions = mf.act(policy, 1, states, torch.Generator().manual_seed(0))
+    assert (actions[:, 0].bincount() / 10_000).tolist() == pytest.approx([0.2, 0, 0.8], abs=0.025)
+    assert (actions[:, 1] == 1).all()
+    assert torch.equal(actions, mf.act(policy[1].numpy(), 99, states, torch.Generator().manual_seed(0)))
+    assert mf.act(policy, 1, 1).tolist() == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((UNIFORM, 2, 0), "t: 2 is past the policy's last step, 1"),
+        ((UNIFORM, -1, 0), "t: must be at least 0"),
+        ((UNIFORM, 0, [0, -1]), r"states: -1 at index 1 is outside 0\.\.1"),
+        ((UNIFORM, 0, [0.5]), "states: expected whole numbers"),
+        ((UNIFORM / 2, 0, 0), "policy: .* sum to 0.5"),
+        ((UNIFORM[None], 0, 0), "population p"),
+    ],
+)
+def test_act_names_what_is_wrong(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mf.act(*arguments)
+
+
+@settings(max_examples=10)
+@given(random_games.games(horizon=3), st.integers(1, 3))
+def test_play_returns_what_the_environment_saw(game, episodes):
+    env = Recording(mf.Population(game, 4, reward_noise=0.1))
+    frame = mf.play(env, random_games.policy_for(game), episodes)
+    assert list(frame) == ["episode", "step", "agent", "state", "action", "reward"]
+    for row in frame.itertuples():
+        seen = [column[row.episode, row.agent].item() for column in env.batches[0][row.step][:3]]
+        assert seen == [row.state, row.action, row.reward]
+    assert len(frame.drop_duplicates(["episode", "step", "agent"])) == episodes * 3 * 4
+
+
+def test_a_log_of_any_environment_holds_its_play_in_its_names(tmp_path):
+    env = TwoPlaces(state_names=["home", "=away"], action_names=["stay", "go"])
+    frame = mf.play(env, UNIFORM, 3, seed=5)
+    mf.write_log(env, tmp_path / "log.csv", UNIFORM, episodes=3, seed=5)
+    written = pd.read_csv(tmp_path / "log.csv")
+    assert written.state.tolist() == frame.state.replace("=away", "'=away").tolist()
+    assert written.reward.tolist() == pytest.approx(frame.reward.tolist())
+    assert frame[frame.step == 1].state.eq("=away").tolist() == frame[frame.step == 0].action.eq("go").tolist()
+    assert not frame.equals(mf.play(env, UNIFORM, 3, seed=6))
+
+
+def test_play_refuses_a_wrong_policy_a_game_and_too_many_rows():
+    with pytest.raises(ValueError, match="action_mask forbids"):
+        mf.play(TwoPlaces(action_mask=[True, False]), UNIFORM)
+    with pytest.raises(TypeError, match=r"pass Population\(game"):
+        mf.play(mf.games.sis(2), UNIFORM)
+    with pytest.raises(ValueError, match="write_log"):
+        mf.play(TwoPlaces(), UNIFORM, 10**9)
+
+
+def test_shapes_and_names_reach_the_learnt_game():
+    model = mf.MFOML(TwoPlaces(state_shape=(1, 2), action_names=["stay", "go"])).model
+    assert (model.state_labels.shape, model.action_labels.names) == ((1, 2), ("stay", "go"))
+    with pytest.raises(ValueError, match=r"state_shape: \[2, 2\] holds 4 states, not 2"):
+        mf.MFOML(TwoPlaces(state_shape=(2, 2)))
+
+
+def test_testing_gives_the_gain_from_deviating():
+    """The second action earns 0.5 more in both steps, and the uniform policy takes it half the time."""
+    learner = mf.MFOML.model_based(TwoPlaces(), solver=mf.MirrorDescent(1e-9))
+    fit(learner, 1)
+    (metrics,) = lightning.Trainer(logger=False, enable_progress_bar=False).test(learner, verbose=False)
+    assert metrics["test/deviation_gain"] == pytest.approx(0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("make", [mf.MFOML, mf.MFOML.model_based])
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (TwoPlaces([0, 1]), "env.initial: gives state 0 a share of 0, but env.reset has put 1 "),
+        (TwoPlaces([0.5, 0.5], first=coins(0.6)), "env.initial: gives state"),
+        (TwoPlaces(moved=coins(0.5, common=0.5)), "at t=1.* a shock"),
+        (TwoPlaces(moved=coins(0.5, common=0.2)), "at t=1.* a shock"),
+        (TwoPlaces([0.5, 0.5], first=coins(0.5, common=0.2)), "at t=0.* a shock|env.initial"),
+    ],
+    ids=["another start", "nearly the start", "one coin", "a shift", "a common start"],
+)
+def test_play_that_contradicts_the_learner_is_named(make, env, message):
+    with pytest.warns(UserWarning, match=message):
+        fit(make(env), 2)
+
+
+@settings(max_examples=10)
+@given(random_games.games(horizon=4), st.sampled_from([1, 3, 200]), st.sampled_from([1, 2, 20]))
+def test_independent_agents_draw_no_such_warning(game, n_agents, episodes):
+    env = Recording(mf.Population(game, n_agents))
+    env.action_mask = game.action_mask
+    assert fit(mf.MFOML(env, mf.MirrorDescent(0.1), episodes=episodes), 2).global_step == 2  # warnings are errors
+
+
+def test_a_start_that_is_rounded_to_whole_agents_draws_none():
+    env = TwoPlaces([0.5, 0.5], first=lambda like, _: like + torch.arange(3) % 2, n_agents=3)
+    assert fit(mf.MFOML(env, episodes=2000), 1).global_step == 1
