@@ -61,7 +61,7 @@ def run(name: str, learner: str, seed: int, iterations: int, landscape: int = 0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         monitor = harness.learn(module, game, iterations, LambdaCallback(on_train_epoch_end=note))
-    first, warned = monitor.regrets[0] / module.episodes, any("contradicting" in str(x.message) for x in caught)
+    first, warned = monitor.regrets[0] / module.episodes, any("no equilibrium" in str(x.message) for x in caught)
     in_model, in_play = np.array(logged).T / first
     return Run(np.array([first, *monitor.exploitabilities]) / first, in_model, in_play, np.diff(times), warned)
 

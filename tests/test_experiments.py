@@ -86,6 +86,13 @@ def benchmark_play(play):
     assert regret == pytest.approx(1 + percent_after_one / 100, abs=0.006)
 
 
+@script("--jobs distancing --features with --seeds 1 --iterations 1", "simulators")
+def benchmark_simulators(simulators):
+    ((job, _, percent_left, regret, worst, *_),) = simulators
+    assert (job, regret) == ("`distancing`", 1)
+    assert worst == pytest.approx(percent_left / 100, abs=0.006)
+
+
 @script("--agents 10 --episodes 1 --steps 2", "inverse")
 def inverse(inverse):
     truth, *fits = inverse
