@@ -15,6 +15,8 @@ nav:
       - tutorials/solve.md
       - tutorials/learn.md
       - tutorials/fit.md
+  - Recipes:
+      - recipes/own_simulator.md
   - Guides:
       - games.md
       - gallery.md
