@@ -29,18 +29,16 @@ def check_environment(stored: dict[str, Any], model: Game, n_agents: int) -> Non
             f"checkpoint: is from a game with a discount of {discount:g}, not {model.discount:g}. {_START_ANEW}"
         )
 
+    # Another number of agents may split a little differently. Earlier formats do not say how many there were.
+    rounding = 1 / n_agents + 1 / stored.get("n_agents", n_agents)
+
     def differs(theirs: Tensor | None, ours: Tensor | None) -> bool:
-        """Another number of agents may split a little differently."""
-        return (
-            theirs is not None
-            and ours is not None
-            and bool((theirs.to(ours) - ours).abs().sum(-1).max() > 2 / n_agents)
-        )
+        return theirs is not None and ours is not None and bool((theirs.to(ours) - ours).abs().max() > rounding)
 
     mask = options.get("action_mask")
     conflicts = {
         "initial": differs(described["initial"], model.initial),
-        "populations": differs(layout.shares, model.shares),
+        "populations": "n_agents" in stored and differs(layout.shares, model.shares),
         "action_mask": not (model.allowed.cpu() == (True if mask is None else mask.cpu())).all(),
     }
     for kind, labels in (("state", model.state_labels), ("action", model.action_labels)):  # either may be silent
@@ -73,9 +71,8 @@ def earlier_default(name: str, stored: dict[str, Any], default: nn.Module) -> nn
     return saving.rebuilt(name, part) if with_features or dense else None
 
 
-def migrate(checkpoint: dict[str, Any], learner: nn.Module, model: Game, horizon: int) -> None:
-    """Bring a checkpoint up to date in which an `AdaptiveReward` kept its own episodes, and trained its own network."""
-    tensors = checkpoint["state_dict"]
+def migrate(checkpoint: dict[str, Any], tensors: dict[str, Any], learner: nn.Module, model: Game, horizon: int) -> None:
+    """Bring a checkpoint's `tensors` up to date, if an `AdaptiveReward` kept its own episodes and trainer."""
     if any(x.requires_grad and name not in tensors for name, x in learner.named_parameters()):
         checkpoint["optimizer_states"] = []  # they are those of other weights
     kept = tensors.get("model.reward.kept")

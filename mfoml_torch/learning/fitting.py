@@ -14,7 +14,7 @@ from mfoml_torch.core.game import Game, flat, varied
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.learning.store import EpisodeStore
-from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, uncompiled
+from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.losses import mean_loss, n_steps
 
@@ -85,7 +85,7 @@ class Fitter(nn.Module):
             rows = torch.randint(len(stored) * length, (self._batch_size(game, name),)).to(stored.flow.device)
             episode, t = rows // length, rows % length
             steps = Experience(*(x[episode, t, None] for x in stored.tensors().values()))
-            loss = abilities(getattr(game, name)).training_loss(t * (not game.layout.stationary), steps)
+            loss = trainee(getattr(game, name)).training_loss(t * (not game.layout.stationary), steps)
             if loss is None:
                 rounded = name == "transition" and torch.is_autocast_enabled(stored.flow.device.type)
                 with game.transition.register_forward_hook(_renormalised) if rounded else nullcontext():
@@ -100,7 +100,7 @@ class Fitter(nn.Module):
                 raise checks.NotFiniteError(f"{name}: is no longer finite after a gradient step. {_ADVICE}")
         with settled(game):
             for name in names:
-                abilities(getattr(game, name)).after_steps(self.store.experience)
+                trainee(getattr(game, name)).after_steps(self.store.experience)
 
     def _batch_size(self, game: Game, name: str) -> int:
         n_next = game.n_states if game.successors is None else game.successors.shape[-1]
@@ -123,7 +123,7 @@ def trained(game: Game) -> list[str]:
 
 def paces(game: Game, iteration: int) -> dict[str, float]:
     """Return the estimators that want gradient steps in an iteration, each with its share of the learning rate."""
-    return {name: pace for name in trained(game) if (pace := abilities(getattr(game, name)).pace(iteration))}
+    return {name: pace for name in trained(game) if (pace := trainee(getattr(game, name)).pace(iteration))}
 
 
 def self_fitted(learner: nn.Module) -> set[str]:

@@ -82,6 +82,7 @@ class IteratingModule(SelfScoring):
         self._stepping, self._n_batches = False, 0
         self._self_fitted: set[str] = set()
         self._dashboard: Dashboard | None = None
+        self._set_aside: dict[str, float] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Keep the loop going where a subclass returns no loss, or starts an epoch without calling `super`."""
@@ -123,14 +124,27 @@ class IteratingModule(SelfScoring):
 
     def train_dataloader(self) -> Iterable[Tensor]:
         self._n_batches = self._n_gradient_steps() * self.trainer.accumulate_grad_batches
-        # Told that an epoch has one batch, Lightning would warn of its log interval.
-        return CountedBatches(self._n_batches) if self._n_batches else Batches(1)
+        if self._n_batches:
+            return CountedBatches(self._n_batches)
+        # One batch cannot be divided, so the options that would are set aside until the epoch starts.
+        within_epochs = self.trainer.check_val_every_n_epoch is not None
+        for name in ("limit_train_batches", *["val_check_interval"] * within_epochs):
+            if isinstance(value := getattr(self.trainer, name), int | float) and value:
+                self._set_aside.setdefault(name, value)
+                setattr(self.trainer, name, 1.0)
+        return Batches(1)  # told that an epoch has one batch, Lightning would warn of its log interval
 
     def _resize_epoch(self) -> None:
         """Have Lightning ask for the batches again if an estimator or a callback has changed how many are needed."""
+        self._restore_options()
         if self._n_batches != self._n_gradient_steps() * self.trainer.accumulate_grad_batches:
             self.trainer.fit_loop._combined_loader = None
             self.trainer.fit_loop.setup_data()
+            self._restore_options()
+
+    def _restore_options(self) -> None:
+        while self._set_aside:
+            setattr(self.trainer, *self._set_aside.popitem())
 
     def training_step(self, *_: Any) -> Tensor:
         """Return a minibatch's loss. An iteration's first batch plays its episodes beforehand."""

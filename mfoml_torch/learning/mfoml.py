@@ -29,7 +29,7 @@ from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
 from mfoml_torch.models import saving
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import abilities, prepare_all, uncompiled
+from mfoml_torch.models.estimator import migrate_all, prepare_all, uncompiled
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
@@ -245,6 +245,13 @@ class MFOML(IteratingModule):
 
     def on_train_end(self) -> None:
         self._audit.conclude(self.model)
+        # Without features, a game that needs no network takes one step per iteration, so users may count on that.
+        plain = "reward" in self._defaults and self.model.reward.state_features is None
+        if plain and self.iteration < self.global_step == self.trainer.max_steps:
+            rank_zero_warn(
+                f"max_steps: counts the gradient steps of model_based's network, and {self.global_step} made "
+                f"{self.iteration} iterations. To count iterations, use max_epochs."
+            )
 
     @loop.OutsideFit
     def validation_step(self, *_: Any) -> None:
@@ -339,7 +346,8 @@ class MFOML(IteratingModule):
             solver=type(self.solver).__name__,
             solver_state=self._solver_values,
             lacks_data=dropped or self._lacks_data,
-            under_way=self._under_way and copy.deepcopy(vars(self._under_way)),
+            n_agents=self._collector.n_agents,
+            under_way=None if dropped else self._under_way and copy.deepcopy(vars(self._under_way)),
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -350,10 +358,10 @@ class MFOML(IteratingModule):
         stored = storage.own_part(checkpoint, "checkpoint")
         self._take_parts(stored)
         saving.rename(checkpoint["state_dict"], self)
-        checkpoints.keep_environment(checkpoint["state_dict"], self.model)
-        checkpoints.migrate(checkpoint, self, self.model, self._collector.horizon)
-        for name in ("reward", "transition"):
-            abilities(getattr(self.model, name)).migrate(checkpoint["state_dict"], f"model.{name}.")
+        for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # weight averaging keeps a second one
+            checkpoints.keep_environment(checkpoint[key], self.model)
+            checkpoints.migrate(checkpoint, checkpoint[key], self, self.model, self._collector.horizon)
+            migrate_all(self.model, checkpoint[key], "model.")
         for name, tensor in self.state_dict(keep_vars=True).items():  # Lightning casts to its precision only later
             if getattr(checkpoint["state_dict"].get(name), "dtype", None) == torch.float64:
                 tensor.data = tensor.data.double()
@@ -376,6 +384,9 @@ class MFOML(IteratingModule):
                 earlier := checkpoints.earlier_default(name, stored, getattr(self.model, name))
             ):
                 setattr(self.model, name, self._prepared(name, earlier))
+                for callback in getattr(self._trainer, "callbacks", ()):  # weight averaging has copied the learner
+                    if (averaged := getattr(callback, "_average_model", None)) is not None:
+                        setattr(averaged.module.model, name, copy.deepcopy(earlier))
             saving.check_fits(name, getattr(self.model, name), stored["model"][name])
         if stored["solver"] != type(self.solver).__name__:
             raise ValueError(

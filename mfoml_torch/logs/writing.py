@@ -80,6 +80,8 @@ def _checked(env: Environment, policy: TensorLike) -> tuple[CheckedEnvironment, 
     """Return an environment, and flat policies `[M, T or 1, P·S, A]` for it. A `Population` keeps its episode."""
     checked = CheckedEnvironment(copy.copy(env) if isinstance(env, Population) else env)
     policies = as_policy("policy", checked, policy).detach()
+    if not policies.numel():
+        raise ValueError("policy: its leading axis is empty.")
     return checked, policies.reshape(-1, *policies.shape[-3:])
 
 

@@ -42,7 +42,7 @@ class AdaptiveReward(LinearReward):
     precisions: Tensor
     share: Tensor
     refuted: Tensor
-    trained: Tensor
+    trained: Tensor  # 0 at first, 1 after gradient steps, and 2 once new episodes have tested the network
 
     def __init__(
         self, state_features: TensorLike | None = None, cautious: bool = True, action_features: TensorLike | None = None
@@ -61,7 +61,7 @@ class AdaptiveReward(LinearReward):
             self.network.prepare(like, None if self.stationary else horizon, n_actions, seed, shares=shares)
             self.register_buffer("scatter", torch.zeros(2, horizon, n_states, n_actions, dtype=torch.float64))
             self.register_buffer("precisions", torch.ones(horizon, n_states, n_actions))
-            for name, value in (("share", 0.5), ("refuted", False), ("trained", False)):
+            for name, value in (("share", 0.5), ("refuted", False), ("trained", 0)):
                 self.register_buffer(name, torch.tensor(value))
 
     @property
@@ -106,6 +106,7 @@ class AdaptiveReward(LinearReward):
         if self.trained and self.share < 1 and (self.share or self.refuted):
             self._set_share((self.share + self._best_share(self.network, flows, counts, sums)) / 2)
         self.network.update(experience)
+        self.trained.masked_fill_(self.trained > 0, 2)
         if self.share < 1:
             super().update(experience)
         if not (self.share and self.trained):
@@ -114,10 +115,10 @@ class AdaptiveReward(LinearReward):
 
     def after_steps(self, stored: Experience) -> None:
         """Give the network its first share. Only new episodes may show that it deserves all."""
-        if self.network and not self.trained:
+        if self.network and self.trained < 2:
             best = self._best_share(self.network, *self._cells(stored), self._n_in_use())
             self._set_share(best.clamp(max=1 - 1.5 * _LEAST_SHARE))
-            self.trained.fill_(True)
+            self.trained.fill_(1)
 
     def _cells(self, experience: Experience) -> tuple[Tensor, Tensor, Tensor]:
         """Return the flows, the counts and the sums of rewards, each `[E, T, S, A]`."""
@@ -146,7 +147,11 @@ class AdaptiveReward(LinearReward):
             return
         tensors.pop(f"{prefix}kept", None)  # a learner has moved these episodes to its store
         _, fits, wins = tensors.pop(f"{prefix}tally", torch.zeros(3))
-        tensors |= {f"{prefix}share": wins.to(self.share), f"{prefix}trained": fits > 0, f"{prefix}refuted": fits > 0}
+        tensors |= {
+            f"{prefix}share": wins.to(self.share),
+            f"{prefix}trained": 2 * (fits > 0),
+            f"{prefix}refuted": fits > 0,
+        }
         tensors[f"{prefix}scatter"] = torch.zeros_like(self.scatter)
         self.network.migrate(tensors, f"{prefix}network.")
         for key, tensor in self.state_dict(prefix=prefix).items():

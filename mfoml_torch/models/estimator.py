@@ -132,6 +132,22 @@ def abilities(module: nn.Module) -> Estimator:
     return inner if isinstance(inner := uncompiled(module), Estimator) else _PLAIN
 
 
+def trainee(module: nn.Module) -> Estimator:
+    """Likewise for its training. An estimator with its own loss speaks for a wrapper that has nothing else to train."""
+    trainable = {x for x in module.parameters() if x.requires_grad}
+    for part in estimators_in(module):
+        if type(part).training_loss is not Estimator.training_loss and trainable <= set(part.parameters()):
+            return part
+    return abilities(module)
+
+
+def migrate_all(module: nn.Module, tensors: dict[str, Any], prefix: str = "") -> None:
+    """Call `migrate` on each of the library's estimators in a module, whose keys in `tensors` follow `prefix`."""
+    for name, part in module.named_modules():
+        if isinstance(part, Estimator):
+            part.migrate(tensors, prefix + f"{name}." * bool(name))
+
+
 _PLAIN = Estimator()
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import Estimator, abilities, prepare_all, uncompiled
+from mfoml_torch.models.estimator import Estimator, migrate_all, prepare_all, uncompiled
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.nearby import NearbyReward
@@ -96,7 +96,7 @@ def rebuilt(name: str, stored: dict[str, Any]) -> Estimator:
 
 def check_fits(name: str, module: nn.Module, stored: dict[str, Any]) -> None:
     """Refuse a module whose tensors are not those that `described` kept for the "reward" or the "transition"."""
-    abilities(module).migrate(stored["tensors"])
+    migrate_all(uncompiled(module), stored["tensors"])
     ours, theirs = (
         {_plain(key): list(getattr(x, "shape", ())) for key, x in tensors.items()}
         for tensors in (module.state_dict(), stored["tensors"])

@@ -31,5 +31,5 @@ def act(policy: TensorLike, t: int, states: TensorLike | int, generator: torch.G
     table = table[t] if table.ndim == 3 else table
     checks.check_distributions("policy", table, ("state",), "action", " Actions belong on the last axis.")
     rows = checks.as_tensor("states", states)
-    rows = checks.as_indices("states", rows, len(table), ["index"] * rows.ndim)
+    rows = checks.as_indices("states", rows if rows.numel() else rows.long(), len(table), ["index"] * rows.ndim)
     return draw(table.clamp(min=0), rows.to(table.device), generator).to(rows.device)

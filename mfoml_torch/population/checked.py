@@ -98,7 +98,11 @@ def _labels(env: Environment, kind: str, count: int) -> Labels:
     shape, names = (getattr(env, f"{kind}_{member}", None) for member in ("shape", "names"))
     if shape is None and names is None and isinstance(own := getattr(env, f"{kind}_labels", None), Labels):
         return own
-    return Labels.checked(kind, count, shape, names)
+    try:
+        return Labels.checked(kind, count, shape, names)
+    except (TypeError, ValueError) as error:  # a simulator may well mean something else by these common names
+        warnings.warn(f"env.{error} Plots and logs will use indices.", stacklevel=2)
+        return Labels((count,))
 
 
 def _populations(env: Environment, initial: Tensor, n_agents: int) -> Tensor | None:

@@ -55,7 +55,7 @@ def test_act_draws_from_the_row_of_each_state():
     assert (actions[:, 0].bincount() / 10_000).tolist() == pytest.approx([0.2, 0, 0.8], abs=0.025)
     assert (actions[:, 1] == 1).all()
     assert torch.equal(actions, mf.act(policy[1].numpy(), 99, states, torch.Generator().manual_seed(0)))
-    assert mf.act(policy, 1, 1).tolist() == 1
+    assert (mf.act(policy, 1, 1).tolist(), mf.act(policy, 1, []).tolist()) == (1, [])
 
 
 @pytest.mark.parametrize(
@@ -109,8 +109,8 @@ def test_play_refuses_a_wrong_policy_a_game_and_too_many_rows():
 def test_shapes_and_names_reach_the_learnt_game():
     model = mf.MFOML(TwoPlaces(state_shape=(1, 2), action_names=["stay", "go"])).model
     assert (model.state_labels.shape, model.action_labels.names) == ((1, 2), ("stay", "go"))
-    with pytest.raises(ValueError, match=r"state_shape: \[2, 2\] holds 4 states, not 2"):
-        mf.MFOML(TwoPlaces(state_shape=(2, 2)))
+    with pytest.warns(UserWarning, match=r"env.state_shape: \[2, 2\] holds 4 states, not 2"):
+        assert mf.MFOML(TwoPlaces(state_shape=(2, 2))).model.state_labels.shape == (2,)
 
 
 def test_testing_gives_the_gain_from_deviating():
