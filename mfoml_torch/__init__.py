@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from mfoml_torch import games, interop
 from mfoml_torch.choices.fit import Fit, fit_game
-from mfoml_torch.core.flows import best_response, exploitability, induced_flow
+from mfoml_torch.core.flows import best_response, exploitability, induced_flow, q_values
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.jacobian import NoGradient
+from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.core.storage import load_policy
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
@@ -123,6 +123,7 @@ __all__ = [
     "plots",
     "policy_from_flow",
     "price_of_anarchy",
+    "q_values",
     "read_counts",
     "social_optimum",
     "social_welfare",

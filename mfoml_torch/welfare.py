@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, flat, varied
+from mfoml_torch.core.game import Game, check_finite_horizon, flat, in_use, varied
 from mfoml_torch.core.jacobian import Jacobian, pulled_back
 from mfoml_torch.core.modes import constant, differentiating, eager, evaluating
 from mfoml_torch.core.modules import CheckedModules
@@ -36,9 +36,8 @@ class Optimum:
 @eager
 def social_welfare(game: Game, policy: TensorLike) -> Tensor:
     """Return `[...]`, the mean return of a population that follows `policy` `[..., T, S, A]`. It is differentiable."""
-    check_game(game)
-    policy = as_policy("policy", game, policy)
-    return Evaluation(CheckedModules(flat(game)), policy).welfare()
+    with in_use(game) as modules:
+        return Evaluation(modules, as_policy("policy", game, policy)).welfare()
 
 
 @constant
@@ -78,8 +77,7 @@ def price_of_anarchy(game: Game, policy: TensorLike | None = None) -> float:
     """
     check_finite_horizon("price_of_anarchy", flat(game), "social_welfare still scores any policy.")
     policy = solve(game).policy if policy is None else game.layout.public(first_policy("policy", game, policy))
-    with evaluating(game):
-        selfish = social_welfare(game, policy).item()
+    selfish = social_welfare(game, policy).item()
     planned = max(social_optimum(game, initial_policy=policy).welfare, selfish)
     if selfish * planned <= 0 and selfish != planned:
         raise ValueError(

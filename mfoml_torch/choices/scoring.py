@@ -13,7 +13,7 @@ from mfoml_torch.choices.information import FLAT, Information, size_of
 from mfoml_torch.choices.likelihood import Logits, as_vector, assign, log_likelihood, trainable
 from mfoml_torch.choices.slopes import slopes_of
 from mfoml_torch.core import checks
-from mfoml_torch.core.jacobian import NoGradient
+from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.solvers.solution import NotConverged
 
 # A parameter that runs off gains one digit of probability in about two steps, and other fits need far fewer.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_named, as_vector, assign, trainable
-from mfoml_torch.core.jacobian import NoGradient, pulled_back
-from mfoml_torch.core.modes import differentiating
+from mfoml_torch.core.jacobian import pulled_back
+from mfoml_torch.core.modes import NoGradient, differentiating
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 
 # In forward mode each parameter may carry its own copy of all kernels. Together they stay within 512 MiB.

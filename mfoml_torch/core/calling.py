@@ -20,7 +20,8 @@ def floating_tensors(module: nn.Module) -> dict[str, Tensor]:
 def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
     """Return `module` as a function whose last argument, a flow or masses, has `dtype`. The module stays as it is.
 
-    A float32 network runs on float64 copies of its weights, so that its rounding does not limit a solver.
+    A float32 network runs on float64 copies of its weights, so that its rounding does not limit a solver. The module
+    gets copies of its arguments too, and may write into them.
     """
     tensors = floating_tensors(module)
     if any(map(nn.parameter.is_lazy, tensors.values())):  # there is nothing to copy before its first call
@@ -29,12 +30,14 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
 
     def call(*arguments: Tensor) -> Any:
         try:
-            return torch.func.functional_call(module, copies, arguments) if copies else module(*arguments)
+            own = tuple(map(Tensor.clone, arguments))
+            return torch.func.functional_call(module, copies, own) if copies else module(*own)
         except RuntimeError as error:
             if not any(word in str(error) for word in ("dtype", "scalar type", "Double", "double")):
                 raise
         # The module casts by itself, or holds tensors that it has not registered: meet it in its own dtype.
-        return module(*arguments[:-1], arguments[-1].to(torch.float32 if dtype == torch.float64 else torch.float64))
+        other = torch.float32 if dtype == torch.float64 else torch.float64
+        return module(*map(Tensor.clone, arguments[:-1]), arguments[-1].to(other, copy=True))
 
     return call
 

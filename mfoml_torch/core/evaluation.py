@@ -13,7 +13,7 @@ from mfoml_torch.core.equations import next_masses
 from mfoml_torch.core.kernels import Kernel, compact
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import is_plain
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.modules import CheckedModules, step_numbers
 
 # Up to this many entries, checking a kernel costs less than calling the operations that do it.
 _SMALL_KERNEL = 2**12
@@ -32,6 +32,8 @@ class Evaluation:
                 if checks.are_distributions(torch.stack([kernel.probabilities for kernel in self.kernels])):
                     return
         self._roll_out(trusted=False)
+        if not (modules.confirmed or modules.holds_along(self.flow)):
+            self._roll_out(trusted=False)
 
     def _roll_out(self, trusted: bool) -> None:
         modules = self.modules
@@ -61,11 +63,6 @@ class Evaluation:
     def welfare(self) -> Tensor:
         """Return the population's mean return `[...]`."""
         return (self.flow * self.mdp.present_rewards()).sum((-3, -2, -1))
-
-
-def step_numbers(flow: Tensor) -> Tensor:
-    """Return the `t` `[..., T]` that goes with a flow `[..., T, S, A]`."""
-    return torch.arange(flow.shape[-3], device=flow.device).expand(flow.shape[:-2]).contiguous()
 
 
 def kernels_along(modules: CheckedModules, flow: Tensor) -> Kernel:

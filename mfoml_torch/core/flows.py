@@ -1,11 +1,16 @@
-"""A game's flows, best responses and exploitability. `[T, S, A]` stands for `game.shape`, whatever its axes."""
+"""A game's flows, Q-values, best responses and exploitability.
 
+In the shapes here, `[T, S, A]` stands for `game.shape`, whatever its axes.
+"""
+
+import numpy as np
 from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation, freeze
-from mfoml_torch.core.game import Game, flat
+from mfoml_torch.core.game import Game, in_use
+from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import as_policy, as_table
@@ -14,17 +19,41 @@ from mfoml_torch.core.policies import as_policy, as_table
 @eager
 def induced_flow(game: Game, policy: TensorLike) -> Tensor:
     """Return the flow `[..., T, S, A]` of a population that follows `policy` `[..., T, S, A]`."""
-    here = Evaluation(CheckedModules(flat(game)), as_policy("policy", game, policy))
-    return game.layout.public_flow(here.flow)
+    with in_use(game) as modules:
+        return game.layout.public_flow(Evaluation(modules, as_policy("policy", game, policy)).flow)
+
+
+@eager
+def q_values(game: Game, flow: TensorLike, policy: TensorLike | None = None, *, temperature: float = 0.0) -> Tensor:
+    """Return `[..., T, S, A]`, what each action earns an agent from its step on, in that step's money.
+
+    It is -inf where an action is forbidden, and is differentiable elsewhere.
+
+    Args:
+        game: The game.
+        flow: `[..., T, S, A]`, that of all others.
+        policy: `[..., T, S, A]`, what the agent does at later steps. By default it plays a best response.
+        temperature: τ. At each later step, the agent also earns τ times the entropy of its choice.
+    """
+    temperature = checks.real_number("temperature", temperature, at_least=0)
+    with in_use(game) as modules:
+        mdp = _against(game, modules, flow)
+        if policy is None:
+            return game.layout.public(mdp.soft_q(temperature))
+        policy = as_policy("policy", game, policy)
+        try:
+            shape = np.broadcast_shapes(policy.shape, mdp.rewards.shape)
+        except ValueError:
+            ours, theirs = (list(x.shape[:-3]) for x in (policy, mdp.rewards))
+            raise ValueError(f"policy: its batch {ours} does not broadcast with the flow's, {theirs}.") from None
+        return game.layout.public(mdp.masked(mdp.policy_q(policy, temperature)).expand(shape))
 
 
 @eager
 def best_response(game: Game, flow: TensorLike) -> Tensor:
     """Return a deterministic policy `[..., T, S, A]` that earns most against `flow` `[..., T, S, A]`."""
-    modules, flow = CheckedModules(flat(game)), as_table("flow", game, flow)
-    advice = " A flow is a distribution over state-action pairs at each step; induced_flow gives a policy's."
-    checks.check_distributions("flow", flow.flatten(-2), game.layout.axes[:-2], "pair", advice)
-    return game.layout.public(freeze(modules, game.layout.flat_flow(flow)).best_policy())
+    with in_use(game) as modules:
+        return game.layout.public(_against(game, modules, flow).best_policy())
 
 
 @eager
@@ -34,5 +63,15 @@ def exploitability(game: Game, policy: TensorLike) -> Tensor:
     It is 0 exactly at an equilibrium. In a stationary game it is Σ μ(s) (V*(s) − V^π(s)), with the long-run masses μ.
     With several populations it is their mean, weighted by their shares.
     """
-    here = Evaluation(CheckedModules(flat(game)), as_policy("policy", game, policy))
-    return here.mdp.gap(here.flow)
+    with in_use(game) as modules:
+        here = Evaluation(modules, as_policy("policy", game, policy))
+        return here.mdp.gap(here.flow)
+
+
+def _against(game: Game, modules: CheckedModules, flow: TensorLike) -> MDP:
+    """Return one agent's problem at a user's flow."""
+    flow = as_table("flow", game, flow)
+    advice = " A flow is a distribution over state-action pairs at each step; induced_flow gives a policy's."
+    checks.check_distributions("flow", flow.flatten(-2), game.layout.axes[:-2], "pair", advice)
+    modules.holds_along(flow := game.layout.flat_flow(flow))
+    return freeze(modules, flow)

@@ -1,7 +1,8 @@
 """The type of all games."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,9 +14,22 @@ from mfoml_torch.core.calling import Looped, LoopedOverMasses, floating_tensors
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.labels import Labels
 from mfoml_torch.core.layout import Layout, as_shares
-from mfoml_torch.core.modules import initial_distribution
+from mfoml_torch.core.modes import evaluating
+from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.stacking import StackedReward, StackedTerminalReward, StackedTransition
 from mfoml_torch.core.trial import try_modules
+
+
+class _Given:
+    """Reads the names or the shape of a game's states or actions. A subclass may have its own member of that name."""
+
+    def __init__(self, kind: str, member: str) -> None:
+        self.kind, self.member = kind, member
+
+    def __get__(self, game: Any, _: Any = None) -> Any:
+        if game is None:
+            return self
+        return getattr(getattr(game, f"{self.kind}_labels"), self.member)
 
 
 class Game(nn.Module):
@@ -50,6 +64,8 @@ class Game(nn.Module):
         action_shape: Likewise for actions.
         state_names: One name for each flat index.
         action_names: Likewise for actions.
+
+    The last four are attributes too, as tuples. A shape is `(S,)` or `(A,)` if none was given, and names are None.
     """
 
     initial: Tensor
@@ -93,6 +109,7 @@ class Game(nn.Module):
         initial = checks.as_initial(initial)
         if shares is not None:
             shares = as_shares(shares, len(initial) if initial.ndim == 2 else None)
+            checks.check_game_size(self.horizon or 1, len(shares) * initial.shape[-1], self.n_actions)
             initial = initial if initial.ndim == 2 else initial.repeat(len(shares), 1)
         elif initial.ndim == 2:
             shares = torch.full((len(initial),), 1 / len(initial), dtype=torch.float64)
@@ -162,6 +179,11 @@ class Game(nn.Module):
         mask = self.initial.new_ones((), dtype=torch.bool) if self.action_mask is None else self.action_mask
         return mask.expand(self.shape)
 
+    state_names = _Given("state", "names")
+    action_names = _Given("action", "names")
+    state_shape = _Given("state", "shape")
+    action_shape = _Given("action", "shape")
+
     def extra_repr(self) -> str:
         discount = f", discount={self.discount:g}" if self.discount < 1 else ""
         shares = "" if self.shares is None else f", populations={len(self.shares)}"
@@ -177,6 +199,14 @@ def check_game(game: object) -> None:
     """Refuse anything that is no `Game`."""
     if not isinstance(game, Game):
         raise TypeError(f"game: expected a Game, such as mf.games.sis(), got {game!r}.")
+
+
+@contextmanager
+def in_use(game: Game) -> Iterator[CheckedModules]:
+    """Give the modules of a user's game, flat, checked and in evaluation mode, to one thread at a time."""
+    check_game(game)
+    with evaluating(game):
+        yield CheckedModules(flat(game))
 
 
 def check_finite_horizon(name: str, game: Game, way_out: str) -> None:

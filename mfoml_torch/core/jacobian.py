@@ -8,15 +8,11 @@ from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import at_once
-from mfoml_torch.core.modes import differentiating
+from mfoml_torch.core.modes import NoGradient, differentiating
 from mfoml_torch.core.modules import CheckedModules
 
 # A slope below this share of the others is rounding, with room for long sums.
 _NOTHING_NEW = 1e-11
-
-
-class NoGradient(RuntimeError):
-    """The gradient that was asked for does not exist, or cannot be computed reliably."""
 
 
 class Jacobian:

@@ -1,7 +1,7 @@
 """The decision problem of one agent, once the population's flow is frozen."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -38,8 +38,11 @@ class MDP:
         steps = self.chain.backward(self.rewards, self.kernels, ending, values_at)
         return stacked(((t, q) for t, q, _ in steps), self.chain.horizon)
 
-    def policy_q(self, policy: Tensor) -> Tensor:
-        """Return the Q `[..., T, S, A]` of a policy `[..., T, S, A]`."""
+    def policy_q(self, policy: Tensor, temperature: float = 0.0) -> Tensor:
+        """Return the Q `[..., T, S, A]` of a policy `[..., T, S, A]`, which earns its entropy times a temperature."""
+        if temperature:  # an action's surprise is part of its reward, at all steps but the present one
+            surprises = -temperature * policy.masked_fill(policy == 0, 1).log()
+            return replace(self, rewards=self.rewards + surprises).policy_q(policy) - surprises
         steps = policy.unbind(-3)
         ending = self.chain.policy_ending(self.rewards, self.kernels, self.terminal, policy)
         return self.q_values(lambda t, q: row_sums(steps[t] * q), ending)
@@ -47,7 +50,10 @@ class MDP:
     def soft_q(self, temperature: float) -> Tensor:
         """Return the Q `[..., T, S, A]` of the best response at a temperature, with -inf at forbidden actions."""
         ending = self.chain.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
-        q = self.q_values(self._best_values(temperature), ending)
+        return self.masked(self.q_values(self._best_values(temperature), ending))
+
+    def masked(self, q: Tensor) -> Tensor:
+        """Return Q `[..., T, S, A]` with -inf at forbidden actions."""
         return q if self.action_mask is None else q.masked_fill(~self.action_mask, -torch.inf)
 
     def _best_values(self, temperature: float) -> Callable[[int, Tensor], Tensor]:

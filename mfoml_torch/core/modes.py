@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NoReturn, ParamSpec, TypeVar
@@ -15,6 +16,14 @@ from torch.utils._pytree import tree_map_only
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# The thread that is evaluating each module, by the module's id.
+_holders: dict[int, int] = {}
+_released = threading.Condition()
+
+
+class NoGradient(RuntimeError):
+    """The gradient that was asked for does not exist, or cannot be computed reliably."""
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -116,7 +125,9 @@ def is_tracked(tensor: Tensor) -> bool:
     """Tell whether a tensor may carry a derivative, in reverse or in forward mode."""
     while _functorch.is_batchedtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
-    return tensor.requires_grad or is_transformed(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
+    if tensor.requires_grad or is_transformed(tensor):
+        return True
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -129,6 +140,11 @@ def suits_numpy(tensor: Tensor) -> bool:
     if torch._C._are_functorch_transforms_active() or torch._C._get_tracing_state():
         return False
     return tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and is_plain(tensor)
+
+
+def in_forward_mode_twice() -> bool:
+    """Tell whether a forward derivative is being taken of another. Torch drops that of a custom Function's `jvp`."""
+    return sum(level.key() == _functorch.TransformType.Jvp for level in _functorch.get_interpreter_stack() or ()) > 1
 
 
 def all_entries(tensor: Tensor) -> Tensor:
@@ -170,15 +186,32 @@ class _Thawing(TorchFunctionMode):
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Switch dropout and the like off for a while, then give each submodule its own mode back."""
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
+    """Have a module to oneself for a while, with dropout and the like off. Then each submodule gets its mode back.
+
+    Modes and stand-ins are set in place, where a lambda or a hook sees them too. So other threads wait their turn.
+    """
+    parts, thread = list(module.modules()), threading.get_ident()
+    with _released:
+        _released.wait_for(lambda: all(_holders.get(id(part), thread) == thread for part in parts))
+        taken = [id(part) for part in parts if id(part) not in _holders]
+        _holders.update(dict.fromkeys(taken, thread))
+    training = [part for part in parts if part.training]
     try:
+        for part in training:
+            _set_training(part, False)
         yield
     finally:
         for part in training:
-            part.training = True
+            _set_training(part, True)
+        with _released:
+            for key in taken:
+                del _holders[key]
+            _released.notify_all()
+
+
+def _set_training(module: nn.Module, value: bool) -> None:
+    """Do as `setattr` does, which takes as long as a small game's whole step. A scripted module needs it."""
+    (object.__setattr__ if "training" in vars(module) else setattr)(module, "training", value)
 
 
 @contextmanager

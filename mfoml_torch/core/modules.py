@@ -1,6 +1,6 @@
 """A game's modules, with results that are checked."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
+from mfoml_torch.core.derivatives import guarded
 from mfoml_torch.core.equations import Chain
 from mfoml_torch.core.kernels import Kernel, compact, lasting_kernel
 from mfoml_torch.core.layout import Layout
@@ -53,8 +54,13 @@ class CheckedModules:
             self.chain = Loop(1, 1, game.discount, allowed=game.allowed[0])
         self.initial = initial_distribution(game)
         self.tidy = True  # no kernel has needed repair yet
+        self.confirmed = False  # `holds_along` has been asked
         modules = {"reward": game.reward, "transition": game.transition, "terminal_reward": game.terminal_reward}
-        self._calls = {name: in_dtype(module, self.dtype) for name, module in modules.items() if module is not None}
+        self._calls = {
+            name: partial(guarded, name, in_dtype(module, self.dtype))
+            for name, module in modules.items()
+            if module is not None
+        }
         self.looped = {name for name, module in modules.items() if getattr(module, "looped", False)}
 
     def reward(self, t: Tensor, flow: Tensor) -> Tensor:
@@ -71,7 +77,7 @@ class CheckedModules:
         return table.expand(flow.shape)
 
     def _reward(self, t: Tensor, flow: Tensor) -> Tensor:
-        rewards = checks.as_floats("reward", self._calls["reward"](t, flow))
+        rewards = self._calls["reward"](t, flow)
         if rewards.ndim < 2 or not checks.broadcasts(rewards.shape, flow.shape):
             raise ValueError(
                 f"reward: expected shape [..., S, A] = {list(flow.shape)} or [..., S, 1], got {list(rewards.shape)}."
@@ -88,7 +94,7 @@ class CheckedModules:
 
     def terminal_reward(self, mass: Tensor) -> Tensor:
         """Return the terminal rewards in the shape of `mass` `[..., S]`, finite or not."""
-        rewards = checks.as_floats("terminal_reward", self._calls["terminal_reward"](mass))
+        rewards = self._calls["terminal_reward"](mass)
         if rewards.shape[-1:] != mass.shape[-1:] or not checks.broadcasts(rewards.shape, mass.shape):
             raise ValueError(
                 f"terminal_reward: expected shape [..., S] = {list(mass.shape)}, got {list(rewards.shape)}."
@@ -108,7 +114,7 @@ class CheckedModules:
 
         If they are `trusted`, it is for the caller to check that their rows are distributions.
         """
-        kernel = checks.as_floats("transition", self._calls["transition"](t, flow))
+        kernel = self._calls["transition"](t, flow)
         expected = (*t.shape, *self.shape[1:], self.n_next)
         # A dense [S, S] is refused, since it could mean a row for each state as well as one for each action.
         enough_axes = kernel.ndim >= (3 if self.successors is None else 1)
@@ -132,6 +138,16 @@ class CheckedModules:
         t = torch.zeros(2, dtype=torch.long, device=even.device)
         probabilities = self.transition(t, (even / even.sum()).repeat(2, 1, 1))
         return lasting_kernel(probabilities, self.successors) if probabilities.ndim == 3 else None
+
+    def holds_along(self, flow: Tensor) -> bool:
+        """Tell whether the `fixed_kernel`, if any, is also that of a flow `[..., T, S, A]`. If not, it is given up."""
+        self.confirmed = True
+        if self.fixed_kernel is None or not self.chain.n_moves:
+            return True
+        moving = flow.detach().narrow(-3, 0, self.chain.n_moves)
+        if self._calls["transition"](step_numbers(moving), moving).ndim > 3:
+            self.fixed_kernel = None
+        return self.fixed_kernel is not None
 
     def _owned(self, name: str, result: Tensor, like: Tensor) -> Tensor:
         """Return a copy, since a module may fill the same tensor anew on each call. A loop has made one already."""
@@ -181,6 +197,11 @@ class CheckedModules:
 
     def _place(self, t: int | None, *pair: int) -> str:
         return self.game.layout.place(self.shape[1], t, *pair)
+
+
+def step_numbers(flow: Tensor) -> Tensor:
+    """Return the `t` `[..., T]` that goes with a flow `[..., T, S, A]`."""
+    return torch.arange(flow.shape[-3], device=flow.device).expand(flow.shape[:-2]).contiguous()
 
 
 def _not_finite(name: str, where: str, value: float, mass: float) -> checks.NotFiniteError:

@@ -14,18 +14,21 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from mfoml_torch.core.modes import on_values, suits_numpy
+from mfoml_torch.core.modes import NoGradient, in_forward_mode_twice, on_values, suits_numpy
 
 # A pivot starts at 1. One that ends below this has lost too many digits, and the elimination is done without loss.
 _SMALL_PIVOT = 1e-6
 # That takes S³/3 slow operations, which is some seconds at this size.
 _MOST_FOR_CARE = 1500
+_REFINEMENTS = 12
 
 
 def solve(weights: Tensor, targets: Tensor, leak: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
     """Return x `[S]`, from `weights` and `targets` `[S, M]`, `leak` and `right` `[S]`. It is differentiable."""
     if all(map(suits_numpy, (weights, leak, right))):
         return _solved(weights, targets, leak, right, transposed)
+    if in_forward_mode_twice():
+        raise NoGradient("A stationary game has no forward derivative of a forward one. Use jacfwd(jacrev(...)).")
     return _Solve.apply(weights, targets, leak, right, transposed)
 
 
@@ -38,6 +41,17 @@ def as_matrix(weights: np.ndarray, targets: np.ndarray) -> sparse.csr_matrix:
     """Return the moves to other states as a matrix `[S, S]`."""
     states, entries = ((weights > 0) & (targets != np.arange(len(targets))[:, None])).nonzero()
     return sparse.csr_matrix((weights[states, entries], (states, targets[states, entries])), (len(targets),) * 2)
+
+
+def net_arrivals(amounts: np.ndarray, sources: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
+    """Return `[size]`, what reaches each state less what leaves it, from `amounts` `[n]` that go from one to another.
+
+    Its sum over any set of states is right to far below the rounding of the amounts within that set. For that, each
+    amount is split into a coarse part, whose sums are exact, and a tiny rest (Rump, Ogita and Oishi, 2008).
+    """
+    grid = 4 * abs(amounts).sum()
+    coarse = (amounts + grid) - grid
+    return np.add(*(np.bincount(targets, x, size) - np.bincount(sources, x, size) for x in (coarse, amounts - coarse)))
 
 
 class _Solve(torch.autograd.Function):
@@ -99,6 +113,21 @@ def _sparse(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Callable[[np.ndarray
     """Likewise. One rounding more on the diagonal keeps a pivot from cancelling to 0."""
     matrix = ((1 + 2 * np.finfo(float).eps) * sparse.identity(len(leaks), format="csr") - jumps).T.tocsc()
     factors = splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True}, diag_pivot_thresh=0.1)
-    if len(leaks) <= _MOST_FOR_CARE and not factors.U.diagonal().min() > _SMALL_PIVOT:
-        return _dense(jumps.toarray(), leaks)
-    return lambda right, back: factors.solve(right, "T" if back else "N")
+    if factors.U.diagonal().min() > _SMALL_PIVOT:
+        return lambda right, back: factors.solve(right, "T" if back else "N")
+    moves = jumps.tocoo()
+
+    def refined(right: np.ndarray, back: bool) -> np.ndarray:
+        """Win the lost digits back, from residuals that have no cancellation."""
+        x = np.zeros_like(right)
+        for _ in range(_REFINEMENTS):
+            if back:
+                inflow = np.bincount(moves.row, moves.data * (x[moves.col] - x[moves.row]), len(x))
+            else:
+                inflow = net_arrivals(moves.data * x[moves.row], moves.row, moves.col, len(x))
+            x = x + (change := factors.solve(right - leaks * x + inflow, "T" if back else "N"))
+            if (abs(change) <= 1e-14 * abs(x)).all():
+                return x
+        return _dense(jumps.toarray(), leaks)(right, back) if len(leaks) <= _MOST_FOR_CARE else x
+
+    return refined

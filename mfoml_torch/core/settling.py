@@ -72,11 +72,12 @@ def _followed(chain_at: ChainAt, masses: Tensor) -> tuple[Tensor, Tensor]:
             continue
         resting = chain_at(end).weights
         distance = float(torch.maximum(high - resting, resting - low).max())
-        # A trace that grows, as a new infection does, shows that the rest without it is not where this leads. That
-        # takes chances which feel the trace.
-        growing = distance > 0 and bool(((masses > (1 + exact) * before) & (end < _NEAR * masses)).any())
         if last_end is None:
             continue
+        # A trace that grows, as a new infection does, is too small to show in the tests below. So whatever grows must
+        # be bound for its rest in proportion to its own size. That takes chances which feel the trace.
+        astray = (end < (1 - _NEAR) * masses) | ((end - last_end).abs() > _NEAR * masses)
+        growing = distance > 0 and bool(((masses > (1 + exact) * before) & astray).any())
         closing = distance <= min(0.7 * last_distance, _NEAR) + exact or (creeping and distance < last_distance)
         if closing and not growing and (end - last_end).abs().max() <= 10 * exact:
             return torch.tensor(steps), end

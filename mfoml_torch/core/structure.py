@@ -4,7 +4,9 @@ A probe is no proof. A wrong guess can slow a solver, but the driver scores each
 exact, as NashConv for many agents, rests on declarations.
 """
 
+import itertools
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -12,11 +14,11 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.evaluation import kernels_along, step_numbers
+from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.jacobian import Jacobian
 from mfoml_torch.core.kernels import compact
 from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.core.probe import Probe, typical
 
@@ -62,23 +64,27 @@ class Structure:
     def __init__(self, probe: Probe) -> None:
         self.probe, self.game, self.modules = probe, probe.game, probe.modules
 
-    def declared(self, name: str) -> str:
-        """Return `depends_on` of the "reward" or the "transition", unless two random flows refute it."""
+    def declared(self, name: str, flows: Sequence[Tensor] = ()) -> str:
+        """Return `depends_on` of the "reward" or the "transition", unless `flows` or a random one refute it."""
         game, choices = self.game, ("nothing", *CROWDS, "flow")
         value = checks.one_of(f"{name}.depends_on", getattr(getattr(game, name), "depends_on", "flow"), choices)
         horizon = self.modules.chain.n_moves if name == "transition" else game.shape[0]
         if value == "flow" or not horizon or (name == "transition" and value != "nothing"):
             return "flow" if horizon else "nothing"
-        one, two = (game.layout.normalised(self.probe.factors(seed) ** 4 * game.allowed)[:horizon] for seed in (1, 2))
-        kept = game.allowed[:horizon]
-        if value != "nothing":  # some crowds keep their size, and all else changes
-            sizes = crowd(CROWDS[value], one)
-            same = self.probe.factors(3)[:horizon, : sizes.shape[1], : sizes.shape[2]] < 1
-            two = torch.where(same, two * (sizes / crowd(CROWDS[value], two)).nan_to_num(), two)
-            kept = kept & same
-        first, second = (getattr(self.modules, name)(step_numbers(flow), flow) for flow in (one, two))
-        close = torch.isclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)  # the rounding of float32
-        if (faults := kept & ~(close if name == "reward" else close.all(-1))).any():
+        random, other = (
+            game.layout.normalised(self.probe.factors(seed) ** 4 * game.allowed)[:horizon] for seed in (1, 2)
+        )
+        for flow, side in itertools.product([random, *flows], (True, False)):
+            one, two, kept = flow[:horizon], other, game.allowed[:horizon]
+            if value != "nothing":  # some crowds keep their size, and all else changes
+                sizes = crowd(CROWDS[value], one)
+                same = (self.probe.factors(3)[:horizon, : sizes.shape[1], : sizes.shape[2]] < 1) == side
+                two = torch.where(same, two * (sizes / crowd(CROWDS[value], two)).nan_to_num(), two)
+                kept = kept & same
+            first, second = (getattr(self.modules, name)(step_numbers(x), x) for x in (one, two))
+            close = torch.isclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)  # the rounding of float32
+            if not (faults := kept & ~(close if name == "reward" else close.all(-1))).any():
+                continue
             if checks.first_true(faults)[0] == getattr(getattr(game, name), "terminal_step", None):
                 raise ValueError("terminal_reward.depends_on: the terminal reward changes with other masses too.")
             raise ValueError(f"{name}.depends_on: is {value!r}, but the {name} changes with other parts of the flow.")

@@ -20,7 +20,8 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from mfoml_torch.core.jacobian import Jacobian, NoGradient
+from mfoml_torch.core.jacobian import Jacobian
+from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.layers.support import newton_system
 from mfoml_torch.solvers.linear.conditions import Conditions, as_array, ratio
 from mfoml_torch.solvers.linear.derivatives import Derivatives

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.jacobian import NoGradient
-from mfoml_torch.core.modes import is_tracked, is_transformed, on_values, without_derivative
+from mfoml_torch.core.modes import NoGradient, is_tracked, is_transformed, on_values, without_derivative
 from mfoml_torch.layers.linearisation import Linearisation
 
 _FIRST_ONLY = (

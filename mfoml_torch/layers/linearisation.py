@@ -8,8 +8,9 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.jacobian import Jacobian, NoGradient, pulled_back
+from mfoml_torch.core.jacobian import Jacobian, pulled_back
 from mfoml_torch.core.loop import Loop
+from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import NOISE
 from mfoml_torch.layers.adjoint import Adjoint, Tangent

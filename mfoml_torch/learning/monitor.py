@@ -10,7 +10,6 @@ from lightning.pytorch.utilities import rank_zero_warn
 from mfoml_torch.core import checks
 from mfoml_torch.core.flows import exploitability
 from mfoml_torch.core.game import Game, check_finite_horizon, check_game, varied
-from mfoml_torch.core.modes import evaluating
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.population.nash.nash_conv import nash_conv, with_explorer
 from mfoml_torch.population.simulator import Population
@@ -129,8 +128,7 @@ class RegretMonitor(Callback):
 
     @torch.no_grad()
     def _score(self) -> float:
-        with evaluating(self.game):
-            return exploitability(self._true_game(), self._learner.policy).item()
+        return exploitability(self._true_game(), self._learner.policy).item()
 
     def state_dict(self) -> dict[str, Any]:
         return {name: list(getattr(self, name)) for name in ("regrets", "exploitabilities", "nash_regrets")}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.evaluation import step_numbers
+from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.tables import blocks
 from mfoml_torch.models import noise
 from mfoml_torch.models.estimator import as_features

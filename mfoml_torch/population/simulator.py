@@ -114,11 +114,11 @@ class Population:
         """
         if self._t == self.horizon:
             raise RuntimeError(f"No episode is under way: call reset, then step {self.horizon} times.")
-        game, now = self._flat_game(), 0 if self.stationary else self._t
-        pairs, modules = self._pairs(game, now, actions), CheckedModules(game)
-        flow = empirical_flow(pairs, game.n_states, self.n_actions, modules.dtype)
-        t = pairs.new_full(pairs.shape[:1], now)
-        with evaluating(game):
+        with evaluating(self.game):
+            game, now = self._flat_game(), 0 if self.stationary else self._t
+            pairs, modules = self._pairs(game, now, actions), CheckedModules(game)
+            flow = empirical_flow(pairs, game.n_states, self.n_actions, modules.dtype)
+            t = pairs.new_full(pairs.shape[:1], now)
             rewards = modules.finite_reward(t, flow, needed=flow > 0).flatten(1).gather(1, pairs)
             if now < modules.chain.n_moves:
                 self._states = self._move(game, pairs, modules.transition(t, flow))

@@ -12,7 +12,7 @@ from mfoml_torch.core.game import Game
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.policies import first_policy
-from mfoml_torch.solvers.prepared import PreparedGame, prepared
+from mfoml_torch.solvers.prepared import PreparedGame, using
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,15 @@ class Method(Solver[StateT]):
 
     @eager
     def init(self, game: Game, policy: TensorLike | None = None) -> StateT:
-        inner = prepared(game)
-        return _public(game.layout, self._init(inner, inner.evaluate(first_policy("policy", game, policy))))
+        with using(game) as inner:
+            return public_state(game.layout, self._init(inner, inner.evaluate(first_policy("policy", game, policy))))
 
     @eager
     def step(self, game: Game, state: StateT) -> StateT:
-        inner, layout = prepared(game), game.layout
-        if not layout.is_flat:
-            state = replace(state, policy=layout.flat(state.policy), flow=layout.flat_flow(state.flow))
-        return _public(layout, self._step(inner, state))
+        with using(game) as inner:
+            if not (layout := game.layout).is_flat:
+                state = replace(state, policy=layout.flat(state.policy), flow=layout.flat_flow(state.flow))
+            return public_state(layout, self._step(inner, state))
 
     @abstractmethod
     def _init(self, game: PreparedGame, start: Evaluation) -> StateT: ...
@@ -65,7 +65,8 @@ class Method(Solver[StateT]):
     def _step(self, game: PreparedGame, state: StateT) -> StateT: ...
 
 
-def _public(layout: Layout, state: StateT) -> StateT:
+def public_state(layout: Layout, state: StateT) -> StateT:
+    """Return a flat state with its policy and its flow in a game's own axes."""
     if layout.is_flat:
         return state
     return replace(state, policy=layout.public(state.policy), flow=layout.public_flow(state.flow))

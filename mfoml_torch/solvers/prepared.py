@@ -1,14 +1,16 @@
 """A game that is prepared for solving."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, flat, varied
-from mfoml_torch.core.modes import same_entries
+from mfoml_torch.core.game import Game, check_game, flat, varied
+from mfoml_torch.core.modes import evaluating, same_entries
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.probe import Probe
 from mfoml_torch.core.standard import standard_policy
@@ -79,6 +81,14 @@ def prepared(game: Game) -> PreparedGame:
     view: Any = varied(inner, source=(inner,), given=(game,))
     view.__class__ = _prepared_type(view.__class__)
     return view
+
+
+@contextmanager
+def using(game: Game) -> Iterator[PreparedGame]:
+    """Give a user's game, prepared and in evaluation mode, to one thread at a time. A prepared one is so already."""
+    check_game(game)
+    with nullcontext() if isinstance(game, PreparedGame) else evaluating(game):
+        yield prepared(game)
 
 
 @functools.cache

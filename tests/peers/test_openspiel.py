@@ -5,6 +5,7 @@ import warnings
 import open_spiel.python.mfg.games  # noqa: F401  (it registers the games written in Python)
 import pyspiel
 import pytest
+import torch
 from open_spiel.python.mfg.algorithms.nash_conv import NashConv
 from open_spiel.python.mfg.games import crowd_modelling, predator_prey
 
@@ -156,3 +157,10 @@ def test_merging_unlike_states_draws_a_warning_and_merging_like_ones_does_not():
 def test_a_game_that_does_not_fit_is_refused_with_the_reason(name, reason):
     with pytest.raises(ValueError, match=reason):
         converted(name)
+
+
+def test_a_gradient_through_openspiels_rewards_is_refused():
+    game = mf.interop.from_openspiel("mfg_crowd_modelling(size=6,horizon=4)")
+    logits = torch.zeros(game.shape, dtype=torch.float64, requires_grad=True)
+    with pytest.raises(mf.NoGradient, match="autograd cannot follow"):
+        mf.exploitability(game, logits.softmax(-1)).backward()

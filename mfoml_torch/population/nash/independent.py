@@ -13,9 +13,9 @@ from scipy import fft
 from torch import Tensor
 
 from mfoml_torch.core.checks import normalised
-from mfoml_torch.core.evaluation import Evaluation, step_numbers
+from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.structure import CROWDS, crowd
 from mfoml_torch.population.nash import lattice
 from mfoml_torch.population.nash.profile import Profile, call_overhead, chunk_size, met

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game, check_finite_horizon, varied
 from mfoml_torch.core.modes import constant, evaluating
 from mfoml_torch.core.policies import as_policy, uniform_policy
@@ -88,7 +89,8 @@ def _measured(given: Population, policies: Tensor, policy_of: Tensor, seed: int,
         # Without noise, and with episodes that do not disturb one that the user has under way.
         env = Population(structure.game, given.n_agents, initial_states=given.initial_states)
         modules, profile = structure.modules, Profile.of(env, standard_policy(env.game, policies), policy_of)
-        reads, free = structure.declared("reward"), structure.declared("transition") == "nothing"
+        played = [Evaluation(modules, standard_policy(env.game, policies[int(policy_of.mode().values)])).flow]
+        reads, free = structure.declared("reward", played), structure.declared("transition", played) == "nothing"
         if free and Independent.fits(modules, profile, reads):
             gain = Independent(modules, profile, reads).gain()
             return NashConv(gain, gain, True, "independent")

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.evaluation import kernels_along, step_numbers
+from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.loop import Loop
+from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.structure import Structure
 from mfoml_torch.solvers.linear import matrices
 from mfoml_torch.solvers.linear.matrices import Matrices

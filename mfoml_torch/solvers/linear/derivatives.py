@@ -8,9 +8,10 @@ from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.equations import Chain, next_masses, q_of
-from mfoml_torch.core.evaluation import kernels_along, step_numbers
+from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.jacobian import Jacobian
 from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.tables import blocks
 from mfoml_torch.solvers.linear.conditions import Conditions, Point, as_array, ratio
 from mfoml_torch.solvers.linear.matrices import Matrices
