@@ -12,7 +12,9 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional, uniform_policy
+from mfoml_torch.solvers.balance import steady_policy
 from mfoml_torch.solvers.base import Method, State
+from mfoml_torch.solvers.linear import matrices
 from mfoml_torch.solvers.linear.conditions import NO_MASS, Conditions, Point, as_array
 from mfoml_torch.solvers.linear.derivatives import differentiate
 from mfoml_torch.solvers.linear.response import Response
@@ -24,6 +26,8 @@ _PATIENCE = 8
 _TO_BOUNDARY = 0.995
 # A floor under the slacks at which the linear system keeps some digits: about the root of the rounding error.
 _SAFE_FLOOR = 3e-8
+# A flow whose masses balance to within this is out of balance by rounding alone.
+_BALANCED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Newton(Method[NewtonState]):
             (there.error, 0) if there.error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
         )
         flow, values, slacks = map(conditions.as_tensor, (there.point.flow, there.values, there.slacks))
-        policy, stalled = game.from_standard(proportional(flow, game.probe.game.allowed)), waited >= _PATIENCE
+        policy, stalled = _policy_of(game, there), waited >= _PATIENCE
         return NewtonState(
             policy,
             game.from_standard(flow),
@@ -142,6 +146,8 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     floors, safe = [conditions.least_curvature], _SAFE_FLOOR * conditions.probe.scale
     if floors[0] < safe and here.error < 1e3 * safe * conditions.probe.duration:
         floors.append(safe)
+    if conditions.probe.game.layout.stationary:  # its equations can fold even in a monotone game, and damping gets past
+        floors += [floors[0] + here.error * factor for factor in (10, 1e3, 1e5)]
     for floor in floors:
         with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
             there = here.advanced(_direction(here, floor + damping * here.error / len(here.slacks)))
@@ -149,6 +155,18 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
             if best.error < here.error / 2:
                 break
     return best
+
+
+def _policy_of(game: PreparedGame, here: _Iterate) -> Tensor:
+    """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
+    flow = here.conditions.as_tensor(here.point.flow)
+    policy = game.from_standard(proportional(flow, game.probe.game.allowed))
+    if not game.layout.stationary or game.structure.coupled:
+        return policy
+    astray = abs(as_array(game.evaluate(policy).flow) - here.point.flow).sum() * game.probe.scale
+    if astray <= here.error or abs(here.mass_residual).sum() > _BALANCED:
+        return policy
+    return steady_policy(game, flow, policy)
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
@@ -183,7 +201,17 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
         if here.reach(corrected := changing_products_by(change)) < 1.01 * length:
             break
         direction = corrected
-    return direction
+    if not conditions.probe.game.layout.stationary:
+        return direction
+    # The system loses digits as the weights spread. A long run adds up what is lost, so that is solved for again.
+    moved = direction.flow
+    left = here.mass_residual + matrices.apply(matrices.transposed(system.reading.moves), moved) - moved.sum(-1)
+    step = system.solve(np.zeros_like(flow), left)
+    return _Direction(
+        moved + step.flow * here.live,
+        direction.values + step.values,
+        direction.slacks - slacks * step.flow * here.inverse_flow,
+    )
 
 
 def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
