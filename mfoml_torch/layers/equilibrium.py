@@ -67,14 +67,14 @@ class EquilibriumLayer(nn.Module):
     @eager
     def forward(self, parameters: Mapping[str, TensorLike] | None = None) -> Solution:
         """Return the equilibrium. `parameters` maps names of the game's tensors to stand-ins for this call."""
-        tensors, goal = self._stand_ins({} if parameters is None else parameters), Goal(self.temperature, True)
-        call = _Call(self.game, goal, list(tensors))
         with evaluating(self.game):
+            tensors, goal = self._stand_ins({} if parameters is None else parameters), Goal(self.temperature, True)
+            call = _Call(self.game, goal, list(tensors))
+            layout = replace(self.game.layout, shares=tensors.get("shares", self.game.shares))
             index, *tables = on_values(lambda *values: call.solved(values, self._solve), *tensors.values())
             tables = call.with_derivatives(list(tensors.values()), index, *tables)
         policy, flow, values, q = (table[: self.game.horizon or 1].to(self.game.initial.dtype) for table in tables)
         worst = max((solution for _, solution in call.results), key=lambda solution: solution.exploitability)
-        layout = replace(self.game.layout, shares=tensors.get("shares", self.game.shares))
         return laid_out(replace(worst, policy=policy, flow=flow, values=values, q_values=q), layout)
 
     def extra_repr(self) -> str:
@@ -98,7 +98,13 @@ class EquilibriumLayer(nn.Module):
     def _solve(self, game: PreparedGame) -> Solution:
         goal, last = Goal(self.temperature, every_step=self.tol is None), self._last_policy
         first = last.to(game.initial) if last is not None and last.shape == game.shape else uniform_policy(game)
-        solution = drive(game, goal, None, first, self.tol)
+        if self.tol is None and not self.temperature and game.layout.stationary:
+            # Derivatives need a flow at rest, and not the way there. So where that cannot be mended, it stays.
+            solution = drive(game, goal, None, first, tol := goal.default_tolerance(game))
+            if not isinstance(mended := goal.confirmed(game, game.evaluate(solution.policy), tol), str):
+                solution = replace(solution, policy=mended.policy)
+        else:
+            solution = drive(game, goal, None, first, self.tol)
         # It goes on toward rounding, since derivatives need the digits, and at τ = 0 the exact actions in use.
         goal = replace(goal, every_step=True)
         tol = min(_ROUNDINGS * goal.rounding(game), math.inf if self.tol is None else self.tol)

@@ -10,26 +10,46 @@ from mfoml_torch.solvers.prepared import PreparedGame
 
 
 def advice(
-    game: PreparedGame, goal: Goal, solver: Solver, state: Any, best: Evaluation, errors: list[float], tol: float
+    game: PreparedGame,
+    goal: Goal,
+    solver: Solver,
+    state: Any,
+    best: Evaluation,
+    errors: list[float],
+    tol: float,
+    ended_by: str,
+    doubt: str,
 ) -> str:
-    """Return the message, from the solver's last `state`, the `best` policy met, and each step's error."""
+    """Return the message, from the solver's last `state`, the `best` policy met, and each step's error.
+
+    The solve was `ended_by` a "stall" or by the limit of that name. `doubt` is why a policy within `tol` was refused.
+    """
     lowest, steps, by_default = min(errors), len(errors) - 1, isinstance(state, DefaultState)
+    limit = "" if ended_by == "stall" else f" It was ended by {ended_by}, which you may raise."
     if goal.temperature:
         trouble = f" On the way it met this: {state.trouble}" if by_default and state.trouble else ""
+        aim = "" if by_default else " Only solver=None, or a solver of your own, aims at it."
         return (
-            f"The logit equilibrium at temperature {goal.temperature:g} got to {lowest:.3g}, short of tol={tol:.3g}. "
-            f"Try a higher temperature or a larger tol, and check that the modules are continuous in the flow.{trouble}"
+            f"The logit equilibrium at temperature {goal.temperature:g} got to {lowest:.3g}, short of tol={tol:.3g}."
+            f"{limit}{aim} Try a higher temperature or a larger tol, and check that the modules are continuous in the "
+            f"flow.{trouble}"
         )
-    if getattr(state, "stalled", False):
+    if doubt:
+        return (
+            f"{solver!r} reached an exploitability of {best.exploitability:.3g} in {steps} steps, but that policy is "
+            f"no equilibrium. {doubt}{limit} An explicit tol bounds the exploitability alone."
+        )
+    if ended_by == "stall":
         remedy = (
             "It sees no way to improve. Try another initial_policy or a larger tol, and check that the reward and "
             "the transition are continuous in the flow: without that there may be no equilibrium."
         )
     elif min(errors[-1 - steps // 10 :]) <= lowest:
-        remedy = "It was still improving: raise max_steps or max_seconds, or pass a larger tol."
+        remedy = f"It was still improving: raise {ended_by}, or pass a larger tol."
+    elif by_default:  # each of its methods may begin far from the best policy
+        remedy = f"It had more to try: raise {ended_by}, or pass a larger tol."
     else:
-        other = "raise max_steps or max_seconds" if by_default else "try a smaller step size or solver=None"
-        remedy = f"It was no longer improving: {other}, or pass a larger tol."
+        remedy = f"It was no longer improving at {ended_by}: try a smaller step size or solver=None, or a larger tol."
     late = f", with a gap of {lowest:.3g} at a late step," if lowest > best.exploitability else ""
     reached = f"reached an exploitability of {best.exploitability:.3g}{late} in {steps} steps, short of tol={tol:.3g}."
     findings = _findings(game, state, best) if by_default else []
@@ -50,7 +70,7 @@ def _findings(game: PreparedGame, state: DefaultState, best: Evaluation) -> list
     if game.structure.coupled:
         findings.append(
             "The transitions read the flow, so no method is sure to converge. A shorter horizon is easier, and so is "
-            "the logit equilibrium of EquilibriumLayer(game, temperature=...)."
+            "the logit equilibrium of solve(game, temperature=...)."
         )
     if not game.conditions.plan.feasible:
         findings.append("The game is too large for Newton's method, which gains digits far faster: try fewer states.")

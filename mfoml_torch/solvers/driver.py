@@ -2,6 +2,8 @@
 
 import math
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -16,17 +18,19 @@ from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modes import constant, evaluating
-from mfoml_torch.core.policies import as_policy, first_policy
+from mfoml_torch.core.modes import constant
+from mfoml_torch.core.policies import NOISE, as_policy, first_policy, proportional
 from mfoml_torch.solvers.advice import advice
-from mfoml_torch.solvers.base import Method, Solver, check_solver
+from mfoml_torch.solvers.base import Method, Solver, check_solver, public_state
 from mfoml_torch.solvers.default import Default
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.prepared import PreparedGame, prepared
+from mfoml_torch.solvers.prepared import PreparedGame, using
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution, laid_out
 
 _DEFAULT_MAX_STEPS = 10_000
 _QUIET_SECONDS = 2.0
+
+Callback = Callable[[int, Any], object]
 
 
 @constant
@@ -40,6 +44,8 @@ def solve(
     initial_policy: TensorLike | None = None,
     strict: bool = True,
     progress: bool = True,
+    temperature: float = 0.0,
+    callback: Callback | None = None,
 ) -> Solution:
     """Find an equilibrium of `game`. In a state without mass, the policy is a best response.
 
@@ -47,28 +53,38 @@ def solve(
         game: The game.
         solver: By default the library's best, which has nothing to tune.
         tol: The most exploitability that the returned policy may have. By default about 1e-10 of a typical
-            difference in return, or what the game's dtype can resolve. The default solver then also brings each
-            step's own gap, undiscounted, within that.
+            difference in return, or what the game's dtype can resolve, and less if the rewards that the policy meets
+            are far smaller. The default solver then also brings each step's own gap, undiscounted, within that, and
+            makes the policy a best response in every state, however little mass it has.
         max_steps: By default 10,000.
         max_seconds: A step that is under way then is given up. By default there is no limit.
         initial_policy: A warm start, in the shape `game.shape`. By default uniform.
         strict: Whether to raise when `tol` is not reached, or to return the best policy met.
         progress: Whether a solve that takes over two seconds shows its progress on standard error.
+        temperature: τ. Above 0, the aim is the logit equilibrium, π = softmax(Q/τ) with soft values, and `tol` bounds
+            |π − softmax(Q/τ)|.
+        callback: Called as `callback(step, state)` after each step, counted from 1. `state` has a `policy` and a
+            `flow` in the game's shape. If it returns True, the solve ends with the best policy met, and does not raise.
 
     Raises:
         NotConverged: With the best policy met as its `solution`.
     """
-    goal = Goal(every_step=tol is None and solver is None)
+    goal = Goal(checks.real_number("temperature", temperature, at_least=0), every_step=tol is None and solver is None)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback: expected a function of the step and the state, got {callback!r}.")
     if solver is not None:
         check_solver(solver)
     max_steps = _DEFAULT_MAX_STEPS if max_steps is None else checks.whole_number("max_steps", max_steps, 0)
     max_seconds = math.inf if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
     tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
-    inner = prepared(game)
-    with evaluating(inner):
+    with using(game) as inner:
         first = first_policy("initial_policy", game, initial_policy)
         limits = tol, max_steps, max_seconds
-        return drive(inner, goal, solver, first, *limits, strict=strict, progress=progress, layout=game.layout)
+        options: dict[str, Any] = {"strict": strict, "progress": progress, "callback": callback}
+        solution = drive(inner, goal, solver, first, *limits, layout=game.layout, **options)
+        if game.layout.stationary and solution.converged and not goal.temperature and tol is None:
+            _warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
+        return solution
 
 
 def drive(
@@ -83,27 +99,40 @@ def drive(
     strict: bool = True,
     progress: bool = True,
     layout: Layout | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """Step a solver from the flat policy `first` until the goal's error is within `tol`. See `solve` for the rest.
 
     The solution has the axes of `layout`, and by default is flat.
     """
     began, solver = time.perf_counter(), Default(goal) if solver is None else solver
+    confirming, layout = tol is None and not goal.temperature, layout or game.layout
     tol = goal.default_tolerance(game) if tol is None else tol
     history: list[Record] = []
     errors: list[float] = []
     # A user's solver gets the user's axes.
     seen = game if getattr(type(solver), "step", None) is Method.step else game.outer
-    state, lowest = solver.init(seen, seen.layout.public(first)), math.inf
+    state, lowest, doubt, ended_by = solver.init(seen, seen.layout.public(first)), math.inf, "", ""
     with _Progress(progress, "error" if goal.temperature else "exploitability") as bar:
-        while True:
+        while not ended_by:
             here = game.evaluate(as_policy("the solver's policy", seen, state.policy))
-            errors.append(goal.error(here))
+            converged = (error := goal.error(here)) <= tol
+            if converged and confirming:
+                found = goal.confirmed(game, here, tol)
+                here, doubt, converged = (here, found, False) if isinstance(found, str) else (found, "", True)
+            errors.append(error)
             history.append(Record(here.exploitability, time.perf_counter() - began))
             steps = len(history) - 1
-            if not steps or errors[-1] < lowest:
-                best, policy, lowest = here, here.policy.clone(), errors[-1]
-            if lowest <= tol or steps == max_steps or getattr(state, "stalled", False):
+            if not steps or error < lowest or converged:
+                best, policy, lowest = here, here.policy.clone(), error
+            stop = steps and callback and callback(steps, public_state(layout, state) if seen is game else state)
+            ends = {
+                "tol": converged,
+                "callback": stop,
+                "stall": getattr(state, "stalled", False),
+                "max_steps": steps == max_steps,
+            }
+            if ended_by := next((name for name, met in ends.items() if met), ""):
                 break
             bar.show(steps, history[-1].seconds, lowest, tol)
             try:
@@ -112,11 +141,31 @@ def drive(
                     state = solver.step(seen, state)
             except OutOfTime:
                 check_deadline()  # that of an outer solve, of which this one is a step
-                break
-    solution = laid_out(_solution(game, goal, best, policy, lowest <= tol, history), layout or game.layout)
-    if strict and not solution.converged:
-        raise NotConverged(advice(game, goal, solver, state, best, errors, tol), solution)
+                ended_by = "max_seconds"
+    if not game.checked.holds_along(best.flow):
+        raise ValueError(
+            "transition: returns one kernel for a whole batch at some flows, and not at others. Keep its leading axes "
+            "whenever it may depend on t or on the flow."
+        )
+    solution = laid_out(_solution(game, goal, best, policy, ended_by == "tol", history), layout)
+    if strict and ended_by not in ("tol", "callback"):
+        raise NotConverged(advice(game, goal, solver, state, best, errors, tol, ended_by, doubt), solution)
     return solution
+
+
+def _warn_of_creeping(game: PreparedGame, policy: Tensor, flow: Tensor) -> None:
+    """Warn if the long run of a stationary policy is reached only by actions that are next to never taken."""
+    if not ((policy > 0) & (policy < NOISE)).any():
+        return
+    with suppress(checks.NotFiniteError):
+        sooner = game.evaluate(proportional(policy * (policy >= NOISE), game.allowed)).flow
+        if (apart := (sooner - flow).sum(-1).abs().sum().item() / 2) > 0.01:
+            warnings.warn(
+                f"solve: {apart:.0%} of the agents get from initial to this flow only by actions whose probability is "
+                f"below {NOISE:g}. The flow is at rest, but agents who play the policy from initial will not come near "
+                "it. Use a finite horizon for the way there, or start from the solution's masses.",
+                stacklevel=5,
+            )
 
 
 def _solution(

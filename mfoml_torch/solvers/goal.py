@@ -1,23 +1,35 @@
 """What a solve aims at."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.equations import response_to
-from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core import checks
+from mfoml_torch.core.equations import flow_of, response_to, values_of
+from mfoml_torch.core.evaluation import Evaluation, freeze
+from mfoml_torch.solvers.balance import steady_policy
 from mfoml_torch.solvers.prepared import PreparedGame
 
 # The default tolerance, as a share of a typical difference in return or, at a temperature, as a probability.
 _TIGHT = 1e-10
+# Past this share of a typical difference in return, or this probability, an answer is wrong and not just rounded.
+_USEFUL = 1e-3
+# A state's own gap may be this many times the tolerance, since solvers weigh states by their masses.
+_PER_STATE = 1e4
+# The rewards that a policy meets may be this many times smaller than typical ones, before the tolerance follows them.
+_SLACK = 100
+# Mending states may bring mass to others, which are mended in turn.
+_MENDINGS = 4
 
 
 @dataclass(frozen=True)
 class Goal:
     """An equilibrium, or at a `temperature` τ above 0 the logit one, π = softmax(Q/τ) with soft values.
 
-    A discount hides late steps from the exploitability. With `every_step`, each step's own gap counts too.
+    A discount hides late steps from the exploitability. With `every_step`, each step's own gap counts too, and
+    each state's.
     """
 
     temperature: float = 0.0
@@ -45,8 +57,56 @@ class Goal:
 
     def default_tolerance(self, game: PreparedGame) -> float:
         """Return a tight tolerance, with room above rounding for the sums of a pass."""
-        if self.temperature:  # past a thousandth, a probability would be wrong and not just rounded
-            return min(max(_TIGHT, 256 * self.rounding(game)), 1e-3)
+        if self.temperature:
+            return min(max(_TIGHT, 256 * self.rounding(game)), _USEFUL)
         # A long run adds up what a slightly wrong split moves in every step, so it gets one more digit.
         tight = _TIGHT / 10 if game.layout.stationary else _TIGHT
-        return max(tight * game.probe.duration * game.probe.spread, 16 * self.rounding(game))
+        return min(max(tight * game.probe.duration * game.probe.spread, 16 * self.rounding(game)), _useful(game))
+
+    def confirmed(self, game: PreparedGame, here: Evaluation, tol: float) -> Evaluation | str:
+        """Take a policy whose error is within the default `tol`, and return it as a true equilibrium, or else why not.
+
+        That error weighs states by their masses, and `tol` comes from the rewards of a random policy. So a best
+        response is put wherever a state's own gap is large, and the result must meet a tolerance of its own rewards.
+        """
+        relative = max(_TIGHT, 16 * self.rounding(game) / (game.probe.duration * game.probe.size))
+        for _ in range(_MENDINGS):
+            # The slope is costly to find, and matters only where the rewards that are met are next to 0.
+            error, own = self.error(here), _SLACK * relative * _size_met(here)
+            own = min(tol, own if own >= tol else own + _SLACK * relative * _slope_met(here))
+            values = values_of(q := here.mdp.optimal_q).unsqueeze(-1)
+            gaps = (here.policy * (values - q).nan_to_num(posinf=0)).sum(-1, keepdim=True)
+            wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + min(_PER_STATE * own, _useful(game))
+            if not (self.every_step and wrong.any()):
+                return here if error <= own else f"The rewards that it meets call for a gap of {own:.1g} at most."
+            t, state, _ = checks.first_true(gaps == gaps[wrong].max())
+            fault = f"It loses {gaps[t, state].item():.3g}{game.layout.place(game.n_states, t, state)}."
+            try:
+                before, here = here, game.evaluate(torch.where(wrong, response_to(q), here.policy))
+                if game.layout.stationary and self.error(here) > tol:  # that may have moved a trickle between crowds
+                    here = game.evaluate(steady_policy(game, flow_of(before.flow.sum(-1), here.policy), here.policy))
+            except checks.NotFiniteError:
+                break
+            if self.error(here) > tol:
+                break
+        return f"{fault} Few or no agents are there, but a best response there upsets the rest."
+
+
+def _useful(game: PreparedGame) -> float:
+    """Return the largest error of a useful answer. Any will do if the rewards differ by their rounding alone."""
+    probe = game.probe
+    alike = probe.spread <= 2 * torch.finfo(game.initial.dtype).eps * probe.size
+    return math.inf if alike else _USEFUL * probe.duration * probe.spread
+
+
+def _size_met(here: Evaluation) -> float:
+    """Return the size of the return that a policy's agents meet."""
+    return (here.flow * here.mdp.present_rewards().abs()).sum().item()
+
+
+def _slope_met(here: Evaluation) -> float:
+    """Return that of its slope in their own masses, along a random relative change."""
+    flow, step = here.flow, torch.finfo(here.flow.dtype).eps ** (1 / 3)
+    noise = torch.randn(flow.shape, generator=torch.Generator().manual_seed(0)).to(flow)
+    nudged = freeze(here.modules, here.modules.game.layout.normalised(flow * (1 + step * noise)), here.kernels)
+    return (flow * (nudged.present_rewards() - here.mdp.present_rewards()).abs()).sum().item() / step
