@@ -17,6 +17,7 @@ nav:
       - tutorials/fit.md
   - Recipes:
       - recipes/own_simulator.md
+      - recipes/own_solver.md
   - Guides:
       - games.md
       - gallery.md
