@@ -11,13 +11,13 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game, check_finite_horizon, flat, in_use, varied
 from mfoml_torch.core.jacobian import Jacobian, pulled_back
-from mfoml_torch.core.modes import constant, differentiating, eager, evaluating
+from mfoml_torch.core.modes import constant, differentiating, eager
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import as_policy, first_policy, nearest_distribution, proportional, uniform_policy
 from mfoml_torch.core.probe import Probe
 from mfoml_torch.core.standard import standard_policy
 from mfoml_torch.solvers.driver import solve
-from mfoml_torch.solvers.prepared import prepared
+from mfoml_torch.solvers.problem import problem_of
 
 _RANDOM_STARTS, _TRIAL_STEPS, _FINAL_STEPS = 6, 60, 3000
 # The first-order gain that may be left, as a share of a typical return.
@@ -47,9 +47,8 @@ def social_optimum(game: Game, *, initial_policy: TensorLike | None = None) -> O
     It is the global optimum where transitions ignore the flow and welfare is concave in it, as under congestion.
     Otherwise it is the best local one from several starts, of which `initial_policy` `[T, S, A]` is one.
     """
-    given, outer = prepared(game), game
-    check_finite_horizon("social_optimum", game, "social_welfare still scores any policy.")
-    with evaluating(given):
+    with problem_of(outer := game) as given:
+        check_finite_horizon("social_optimum", game, "social_welfare still scores any policy.")
         probe, game, noise = given.probe, given.probe.game, given.structure.noise
         Jacobian(probe.modules, probe.at.flow, probe.at.flow.sum(-1)).check(noise)
         # Agents who are paid their effect on everyone's rewards play the optimum, unless they also move each other.
@@ -116,7 +115,7 @@ def _point(probe: Probe, policy: Tensor) -> _Point:
         mixed = torch.lerp(policy, uniform_policy(probe.game), 1e-14).requires_grad_()
         here = Evaluation(probe.modules, mixed)
         welfare = here.welfare()
-    masses = probe.modules.chain.weights(policy).view(-1, 1, 1) * here.flow.detach().sum(-1, keepdim=True)
+    masses = probe.modules.timeline.weights(policy).view(-1, 1, 1) * here.flow.detach().sum(-1, keepdim=True)
     gradient = pulled_back((welfare,), (mixed,), (torch.ones_like(welfare),))[0]
     q = torch.where(masses > 0, gradient / masses, 0).masked_fill(~probe.game.allowed, -torch.inf)
     q = q - q.amax(-1, keepdim=True)

@@ -165,7 +165,7 @@ def test_a_slow_leak_through_a_state_is_no_outbreak():
 
 
 def test_a_flow_that_never_settles_is_an_error(monkeypatch):
-    monkeypatch.setattr("mfoml_torch.core.settling.MOST_STEPS", 512)
+    monkeypatch.setattr("mfoml_torch.core.timelines.settling.MOST_STEPS", 512)
     fleeing = mf.Game.from_functions(
         lambda t, x: -x, lambda t, x: (-20 * x.sum(-1)).softmax(0).expand(2, 1, 2), [0.9, 0.1], None, 1, discount=0.9
     )

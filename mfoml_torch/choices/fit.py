@@ -14,10 +14,10 @@ from mfoml_torch.choices.likelihood import Logits, as_counts, as_named, assign, 
 from mfoml_torch.choices.scoring import Climb
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
-from mfoml_torch.core.modes import constant, evaluating
+from mfoml_torch.core.modes import constant
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.prepared import prepared
+from mfoml_torch.solvers.problem import problem_of
 from mfoml_torch.solvers.solution import Solution
 
 # A log-likelihood within this of its top puts each estimate within about a hundredth of its standard error. Counts
@@ -89,10 +89,15 @@ def entry_names(parameters: Mapping[str, Tensor]) -> list[str]:
 
 
 def _equilibrium(game: Game, policy: Tensor, temperature: float) -> Solution:
-    inner = prepared(game)
-    with evaluating(inner):
-        first = game.layout.flat(policy).to(game.initial)
-        return drive(inner, Goal(temperature, every_step=True), None, first, None, layout=game.layout)
+    with problem_of(game) as problem:
+        return drive(
+            problem,
+            Goal(temperature, every_step=True),
+            None,
+            game.layout.flat(policy).to(game.initial),
+            None,
+            public=True,
+        )
 
 
 def _doubts(climb: Climb, errors: Tensor, converged: bool) -> Iterator[str]:

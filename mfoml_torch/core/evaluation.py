@@ -10,10 +10,11 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import next_masses
-from mfoml_torch.core.kernels import Kernel, compact
+from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import is_plain
 from mfoml_torch.core.modules import CheckedModules, step_numbers
+from mfoml_torch.core.tables import compact
 
 # Up to this many entries, checking a kernel costs less than calling the operations that do it.
 _SMALL_KERNEL = 2**12
@@ -26,7 +27,7 @@ class Evaluation:
         self.modules, self.policy = modules, policy
         # Small kernels are checked all at once, and one by one only to repair them or to name a fault.
         small = modules.shape[1] * modules.shape[2] * modules.n_next <= _SMALL_KERNEL and policy.ndim == 3
-        if small and not modules.fixed_kernel and modules.tidy and is_plain(policy) and modules.chain.n_moves > 1:
+        if small and not modules.fixed_kernel and modules.tidy and is_plain(policy) and modules.timeline.n_moves > 1:
             with suppress(ValueError, RuntimeError):
                 self._roll_out(trusted=True)
                 if checks.are_distributions(torch.stack([kernel.probabilities for kernel in self.kernels])):
@@ -37,13 +38,13 @@ class Evaluation:
 
     def _roll_out(self, trusted: bool) -> None:
         modules = self.modules
-        times = torch.arange(modules.chain.horizon, device=self.policy.device).unbind()
+        times = torch.arange(modules.timeline.horizon, device=self.policy.device).unbind()
 
         def kernel_at(t: int, flow: Tensor) -> Kernel:
             step = times[t].expand(flow.shape[:-2]) if flow.ndim > 2 else times[t]
-            return modules.fixed_kernel or Kernel(modules.transition(step, flow, trusted), modules.successors)
+            return modules.kernel(step, flow, trusted)
 
-        self.flow, self.kernels = modules.chain.forward(modules.initial, self.policy, kernel_at)
+        self.flow, self.kernels = modules.timeline.forward(modules.initial, self.policy, kernel_at)
 
     @cached_property
     def mdp(self) -> MDP:
@@ -58,7 +59,7 @@ class Evaluation:
     @cached_property
     def exploitability(self) -> float:
         """That of a single policy."""
-        return self.modules.chain.total(self.step_gaps).item()
+        return self.modules.timeline.total(self.step_gaps).item()
 
     def welfare(self) -> Tensor:
         """Return the population's mean return `[...]`."""
@@ -67,7 +68,7 @@ class Evaluation:
 
 def kernels_along(modules: CheckedModules, flow: Tensor) -> Kernel:
     """Return the kernels of all moves at a flow `[..., T, S, A]`, as one."""
-    moving = flow[..., : modules.chain.n_moves, :, :]
+    moving = flow[..., : modules.timeline.n_moves, :, :]
     return modules.fixed_kernel or modules.kernel(step_numbers(moving), moving)
 
 
@@ -75,20 +76,20 @@ def freeze(modules: CheckedModules, flow: Tensor, kernels: Sequence[Kernel] | No
     """Return one agent's problem at a flow `[..., T, S, A]`, whose `kernels` the caller may have already."""
     game, t = modules.game, step_numbers(flow)
     if kernels is None:
-        kernels = kernels_along(modules, flow).steps(modules.chain.n_moves)
+        kernels = kernels_along(modules, flow).steps(modules.timeline.n_moves)
     rewards, terminal = modules.reward(t, flow), None
     if not checks.all_finite(compact(rewards, 0)):
-        reachable = modules.chain.reachable(modules.initial, kernels, game.allowed)
+        reachable = modules.timeline.reachable(modules.initial, kernels, game.allowed)
         needed = reachable | rewards.isfinite()
         rewards = torch.where(needed, modules.finite_reward(t, _with_traces(flow, reachable), reachable), 0)
     if game.terminal_reward is not None:
         mass = next_masses(flow[..., -1, :, :], kernels[-1])
         if not checks.all_finite(terminal := modules.terminal_reward(mass)):
-            last = modules.chain.reachable(modules.initial, kernels, game.allowed)[..., -1, :, :]
+            last = modules.timeline.reachable(modules.initial, kernels, game.allowed)[..., -1, :, :]
             reachable = next_masses(last.to(flow), kernels[-1]) > 0
             needed = reachable | terminal.isfinite()
             terminal = torch.where(needed, modules.finite_terminal_reward(_with_traces(mass, reachable), reachable), 0)
-    return MDP(modules.chain, rewards, kernels, game.action_mask, terminal)
+    return MDP(modules.timeline, rewards, kernels, game.action_mask, terminal)
 
 
 def _with_traces(shares: Tensor, reachable: Tensor) -> Tensor:
@@ -108,7 +109,7 @@ def at_once(
     The modules read `flow`, and the kernels move it, unless another flow is to be `moved`.
     """
     kernels = kernels_along(modules, flow)
-    mdp = freeze(modules, flow, kernels.steps(modules.chain.n_moves))
-    return modules.chain.at_once(
+    mdp = freeze(modules, flow, kernels.steps(modules.timeline.n_moves))
+    return modules.timeline.at_once(
         modules.initial, flow if moved is None else moved, values, mdp.rewards, kernels, mdp.terminal
     )

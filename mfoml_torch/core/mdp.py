@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.equations import Chain, q_of, values_of
-from mfoml_torch.core.kernels import Kernel, compact
-from mfoml_torch.core.tables import BLOCK, row_sums, stacked
+from mfoml_torch.core.equations import q_of, values_of
+from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.tables import BLOCK, compact, row_sums, stacked
+from mfoml_torch.core.timelines import Timeline
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class MDP:
     A search for the best policy starts from `guess`.
     """
 
-    chain: Chain
+    timeline: Timeline
     rewards: Tensor
     kernels: Sequence[Kernel]
     action_mask: Tensor | None
@@ -28,15 +29,15 @@ class MDP:
 
     def flow(self, initial: Tensor, policy: Tensor) -> Tensor:
         """Return the flow `[..., T, S, A]` of an agent who starts from `initial` `[..., S]`."""
-        return self.chain.forward(initial, policy, lambda t, _: self.kernels[t])[0]
+        return self.timeline.forward(initial, policy, lambda t, _: self.kernels[t])[0]
 
     def q_values(self, values_at: Callable[[int, Tensor], Tensor], ending: Tensor | None = None) -> Tensor:
         """Return Q `[..., T, S, A]`, where `values_at(t, q)` turns a step's Q `[..., S, A]` into its V `[..., S]`.
 
         `ending` holds the values that follow the last step.
         """
-        steps = self.chain.backward(self.rewards, self.kernels, ending, values_at)
-        return stacked(((t, q) for t, q, _ in steps), self.chain.horizon)
+        steps = self.timeline.backward(self.rewards, self.kernels, ending, values_at)
+        return stacked(((t, q) for t, q, _ in steps), self.timeline.horizon)
 
     def policy_q(self, policy: Tensor, temperature: float = 0.0) -> Tensor:
         """Return the Q `[..., T, S, A]` of a policy `[..., T, S, A]`, which earns its entropy times a temperature."""
@@ -44,12 +45,12 @@ class MDP:
             surprises = -temperature * policy.masked_fill(policy == 0, 1).log()
             return replace(self, rewards=self.rewards + surprises).policy_q(policy) - surprises
         steps = policy.unbind(-3)
-        ending = self.chain.policy_ending(self.rewards, self.kernels, self.terminal, policy)
+        ending = self.timeline.policy_ending(self.rewards, self.kernels, self.terminal, policy)
         return self.q_values(lambda t, q: row_sums(steps[t] * q), ending)
 
     def soft_q(self, temperature: float) -> Tensor:
         """Return the Q `[..., T, S, A]` of the best response at a temperature, with -inf at forbidden actions."""
-        ending = self.chain.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
+        ending = self.timeline.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
         return self.masked(self.q_values(self._best_values(temperature), ending))
 
     def masked(self, q: Tensor) -> Tensor:
@@ -77,9 +78,9 @@ class MDP:
     def step_gaps(self, flow: Tensor) -> Tensor:
         """Return `[..., T]`, what a flow `[..., T, S, A]` loses against the best actions, in each step's own money."""
         # In a large game each step is scored while it is in the cache, and no table of Q is held.
-        if self.rewards.numel() > BLOCK and self.chain.horizon > 1:
+        if self.rewards.numel() > BLOCK and self.timeline.horizon > 1:
             flows = flow.unbind(-3)
-            steps = self.chain.backward(self.rewards, self.kernels, self.terminal, self._best_values(0))
+            steps = self.timeline.backward(self.rewards, self.kernels, self.terminal, self._best_values(0))
             return torch.stack(torch.broadcast_tensors(*[_gap(flows[t], q, best) for t, q, best in steps][::-1]), -1)
         q = self.optimal_q
         return _gap(flow, q if self.action_mask is None else q.masked_fill(~self.action_mask, 0), values_of(q))
@@ -89,15 +90,15 @@ class MDP:
 
         That is the sum of the steps' gaps (Kakade and Langford, 2002), which avoids subtracting two large totals.
         """
-        return self.chain.total(self.step_gaps(flow))
+        return self.timeline.total(self.step_gaps(flow))
 
     def present_rewards(self) -> Tensor:
         """Return `[..., T, S, A]`, what each pair adds to the return: discounted, and with the terminal values."""
         rewards = self.rewards
         if self.terminal is not None:
-            last = q_of(rewards[..., -1, :, :], self.kernels[-1], self.terminal, self.chain.discount)
+            last = q_of(rewards[..., -1, :, :], self.kernels[-1], self.terminal, self.timeline.discount)
             rewards = torch.cat([rewards[..., :-1, :, :], last.unsqueeze(-3)], -3)
-        return self.chain.weights(rewards).view(-1, 1, 1) * rewards
+        return self.timeline.weights(rewards).view(-1, 1, 1) * rewards
 
 
 def _gap(flow: Tensor, q: Tensor, values: Tensor) -> Tensor:

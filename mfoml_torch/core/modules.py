@@ -9,12 +9,11 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.derivatives import guarded
-from mfoml_torch.core.equations import Chain
-from mfoml_torch.core.kernels import Kernel, compact, lasting_kernel
+from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.loop import Loop
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
-from mfoml_torch.core.tables import BLOCK, blocks
+from mfoml_torch.core.tables import BLOCK, blocks, compact
+from mfoml_torch.core.timelines import Chain, Loop, Timeline
 
 # A reward gets a large flow in pieces, so that its temporaries stay small. Each piece has it read its own matrices
 # anew, and so they are larger than elsewhere.
@@ -49,9 +48,9 @@ class CheckedModules:
         horizon, n_states, n_actions = game.shape
         self.shape = horizon, n_states, n_actions
         self.n_next = n_states if self.successors is None else self.successors.shape[-1]
-        self.chain = Chain(horizon, horizon - (game.terminal_reward is None), game.discount)
+        self.timeline: Timeline = Chain(horizon, horizon - (game.terminal_reward is None), game.discount)
         if game.layout.stationary:
-            self.chain = Loop(1, 1, game.discount, allowed=game.allowed[0])
+            self.timeline = Loop(1, 1, game.discount, allowed=game.allowed[0])
         self.initial = initial_distribution(game)
         self.tidy = True  # no kernel has needed repair yet
         self.confirmed = False  # `holds_along` has been asked
@@ -125,26 +124,26 @@ class CheckedModules:
             kernel, self.tidy = self._repaired(t, kernel), False
         return kernel if kernel.shape[-3:] == expected[-3:] else kernel.expand(*kernel.shape[:-3], *expected[-3:])
 
-    def kernel(self, t: Tensor, flow: Tensor) -> Kernel:
-        """Return the kernel at `t` `[...]` and a flow `[..., S, A]`."""
-        return self.fixed_kernel or Kernel(self.transition(t, flow), self.successors)
+    def kernel(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Kernel:
+        """Return the kernel at `t` `[...]` and a flow `[..., S, A]`, with the probabilities of `transition`."""
+        return self.fixed_kernel or kernel_of(self.transition(t, flow, trusted), self.successors)
 
     @cached_property
     def fixed_kernel(self) -> Kernel | None:
         """The one kernel of all steps and flows, if the transition shows that by leaving out a batch's axes."""
-        if not self.chain.n_moves:
-            return Kernel(self.initial.new_zeros(()).expand(*self.shape[1:], self.n_next), self.successors)
+        if not self.timeline.n_moves:
+            return kernel_of(self.initial.new_zeros(()).expand(*self.shape[1:], self.n_next), self.successors)
         even = self.game.allowed[0].to(self.dtype)
         t = torch.zeros(2, dtype=torch.long, device=even.device)
         probabilities = self.transition(t, (even / even.sum()).repeat(2, 1, 1))
-        return lasting_kernel(probabilities, self.successors) if probabilities.ndim == 3 else None
+        return kernel_of(probabilities, self.successors).lasting() if probabilities.ndim == 3 else None
 
     def holds_along(self, flow: Tensor) -> bool:
         """Tell whether the `fixed_kernel`, if any, is also that of a flow `[..., T, S, A]`. If not, it is given up."""
         self.confirmed = True
-        if self.fixed_kernel is None or not self.chain.n_moves:
+        if self.fixed_kernel is None or not self.timeline.n_moves:
             return True
-        moving = flow.detach().narrow(-3, 0, self.chain.n_moves)
+        moving = flow.detach().narrow(-3, 0, self.timeline.n_moves)
         if self._calls["transition"](step_numbers(moving), moving).ndim > 3:
             self.fixed_kernel = None
         return self.fixed_kernel is not None

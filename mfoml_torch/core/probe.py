@@ -35,7 +35,7 @@ class Probe:
     @cached_property
     def live(self) -> Tensor:
         """The pairs `[T, S, A]` that some policy reaches."""
-        return self.modules.chain.reachable(self.modules.initial, self.at.kernels, self.game.allowed)
+        return self.modules.timeline.reachable(self.modules.initial, self.at.kernels, self.game.allowed)
 
     @cached_property
     def spread(self) -> float:
@@ -59,7 +59,7 @@ class Probe:
     @cached_property
     def duration(self) -> float:
         """Σ γ^t, which turns the size of a reward into that of a return."""
-        return self.modules.chain.weights(self.game.initial).sum().item()
+        return self.modules.timeline.weights(self.game.initial).sum().item()
 
 
 def typical(values: Tensor) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.kernels import compact
+from mfoml_torch.core.tables import compact
 
 
 class _Stacked(nn.Module):

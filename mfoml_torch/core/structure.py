@@ -16,11 +16,11 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.jacobian import Jacobian
-from mfoml_torch.core.kernels import compact
 from mfoml_torch.core.modes import differentiating
 from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.core.probe import Probe, typical
+from mfoml_torch.core.tables import compact
 
 # The crowd that each declaration lets an agent's result depend on.
 CROWDS = {"own state": "s", "own action": "a", "own pair": "sa"}
@@ -68,7 +68,7 @@ class Structure:
         """Return `depends_on` of the "reward" or the "transition", unless `flows` or a random one refute it."""
         game, choices = self.game, ("nothing", *CROWDS, "flow")
         value = checks.one_of(f"{name}.depends_on", getattr(getattr(game, name), "depends_on", "flow"), choices)
-        horizon = self.modules.chain.n_moves if name == "transition" else game.shape[0]
+        horizon = self.modules.timeline.n_moves if name == "transition" else game.shape[0]
         if value == "flow" or not horizon or (name == "transition" and value != "nothing"):
             return "flow" if horizon else "nothing"
         random, other = (
@@ -160,6 +160,6 @@ class Structure:
         return bool(torch.where(where, difference, 0).abs().max() <= _SAME * self.probe.size)
 
     def _same_kernels(self, flow: Tensor) -> bool:
-        others = kernels_along(self.modules, flow).steps(self.modules.chain.n_moves)
+        others = kernels_along(self.modules, flow).steps(self.modules.timeline.n_moves)
         pairs = zip(self.probe.at.kernels, others, strict=True)
         return all((one.probabilities - two.probabilities).abs().max() <= _SAME for one, two in pairs)

@@ -41,3 +41,13 @@ def row_sums(table: Tensor) -> Tensor:
     if table.dtype == torch.float64 and table.numel() > 2**10 and table.is_contiguous():
         return table @ table.new_ones(table.shape[-1])
     return table.sum(-1)
+
+
+def compact(tensor: Tensor, n_axes: int) -> Tensor:
+    """Undo `expand` on all but the last `n_axes` axes, so that arithmetic on the result copies nothing."""
+    if tensor.requires_grad and tensor.is_leaf:  # each of its entries has a gradient of its own
+        return tensor
+    for axis in range(tensor.ndim - n_axes):
+        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+            tensor = tensor.narrow(axis, 0, 1)
+    return tensor

@@ -15,12 +15,12 @@ def try_modules(game: Parts) -> None:
     """Raise unless each module of a flat game keeps its contract."""
     horizon, n_states, n_actions = game.shape
     modules = CheckedModules(game)
-    if modules.successors is None and modules.chain.n_moves:
+    if modules.successors is None and modules.timeline.n_moves:
         checks.check_dense(n_states, n_actions)
     with evaluating(game.reward):
         _try(game, "reward", modules.finite_reward, horizon)
     with evaluating(game.transition):
-        _try(game, "transition", modules.transition, modules.chain.n_moves)
+        _try(game, "transition", modules.transition, modules.timeline.n_moves)
     if game.terminal_reward is not None:
         with evaluating(game.terminal_reward):
             _try(game, "terminal_reward", lambda _, flow: modules.finite_terminal_reward(flow.sum(-1)), 1)

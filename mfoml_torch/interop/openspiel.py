@@ -11,7 +11,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.calling import Looped
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.kernels import successor_table
+from mfoml_torch.core.kernels.sparse import successor_table
 from mfoml_torch.core.policies import first_policy
 from mfoml_torch.interop.openspiel_rounds import Round, Walk, key_of, reward_of
 

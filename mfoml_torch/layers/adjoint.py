@@ -112,7 +112,7 @@ class Tangent:
     def _with_empty_states(self, x: np.ndarray, a: np.ndarray) -> np.ndarray:
         """Fill in what mass would be worth where there is none. Nothing else depends on it, and it may be huge."""
         empty = self.masses[..., 0] == 0
-        rounds = _ROUNDS_OF_A_LOOP if self.conditions.probe.game.layout.stationary else len(x)
+        rounds = _ROUNDS_OF_A_LOOP if self.conditions.timeline.long_run else len(x)
         for _ in range(rounds if empty.any() else 0):
             worth = np.where(self.shares > 0, self.product(x)[0] + a, 0) * self.shares
             if np.allclose(x[empty, -1], worth.sum(-1)[empty], rtol=_AIM, atol=0):

@@ -28,10 +28,11 @@ from mfoml_torch.core.policies import uniform_policy
 from mfoml_torch.core.standard import standard_form
 from mfoml_torch.layers.implicit import with_derivatives
 from mfoml_torch.layers.linearisation import Linearisation
-from mfoml_torch.solvers.default import Default, finishing_attempts
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.prepared import PreparedGame, prepared
+from mfoml_torch.solvers.in_turn import InTurn
+from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.solvers.rules import finishing_rule
 from mfoml_torch.solvers.solution import Solution, laid_out
 
 Result = TypeVar("Result")
@@ -95,22 +96,24 @@ class EquilibriumLayer(nn.Module):
             stand_ins[name] = tensor.to(own[name].device, copy=True)
         return stand_ins
 
-    def _solve(self, game: PreparedGame) -> Solution:
+    def _solve(self, problem: Problem) -> Solution:
         goal, last = Goal(self.temperature, every_step=self.tol is None), self._last_policy
-        first = last.to(game.initial) if last is not None and last.shape == game.shape else uniform_policy(game)
-        if self.tol is None and not self.temperature and game.layout.stationary:
+        first = (
+            last.to(problem.initial)
+            if last is not None and last.shape == problem.shape
+            else uniform_policy(problem.flat)
+        )
+        if self.tol is None and not self.temperature and problem.timeline.long_run:
             # Derivatives need a flow at rest, and not the way there. So where that cannot be mended, it stays.
-            solution = drive(game, goal, None, first, tol := goal.default_tolerance(game))
-            if not isinstance(mended := goal.confirmed(game, game.evaluate(solution.policy), tol), str):
+            solution = drive(problem, goal, None, first, tol := goal.default_tolerance(problem))
+            if not isinstance(mended := goal.confirmed(problem, problem.evaluate(solution.policy), tol), str):
                 solution = replace(solution, policy=mended.policy)
         else:
-            solution = drive(game, goal, None, first, self.tol)
+            solution = drive(problem, goal, None, first, self.tol)
         # It goes on toward rounding, since derivatives need the digits, and at τ = 0 the exact actions in use.
         goal = replace(goal, every_step=True)
-        tol = min(_ROUNDINGS * goal.rounding(game), math.inf if self.tol is None else self.tol)
-        more = drive(
-            game, goal, Default(goal, finishing_attempts), solution.policy, tol, _FINISHING_STEPS, strict=False
-        )
+        tol = min(_ROUNDINGS * goal.rounding(problem), math.inf if self.tol is None else self.tol)
+        more = drive(problem, goal, InTurn(goal, finishing_rule), solution.policy, tol, _FINISHING_STEPS, strict=False)
         later = [record._replace(seconds=record.seconds + solution.history[-1].seconds) for record in more.history[1:]]
         self._last_policy = more.policy.clone()
         return replace(more, converged=True, steps=solution.steps + more.steps, history=solution.history + later)
@@ -122,7 +125,7 @@ class _Call(nn.Module):
     def __init__(self, game: Game, goal: Goal, names: list[str]) -> None:
         super().__init__()
         self.game, self.goal, self.names = game, goal, names
-        self.results: list[tuple[PreparedGame, Solution]] = []
+        self.results: list[tuple[Problem, Solution]] = []
         self.points: dict[int, Linearisation] = {}
 
     def forward(self, function: Callable[[], Result]) -> Result:
@@ -134,11 +137,11 @@ class _Call(nn.Module):
         shaped = {f"game.{name}": x.expand(own[name].shape) for name, x in zip(self.names, tensors, strict=True)}
         return torch.func.functional_call(self, shaped, (function,))
 
-    def solved(self, tensors: Sequence[Tensor], solve: Callable[[PreparedGame], Solution]) -> tuple[Tensor, ...]:
+    def solved(self, tensors: Sequence[Tensor], solve: Callable[[Problem], Solution]) -> tuple[Tensor, ...]:
         """Solve one game, and return its index among the results, its policy, its flow, its values and its Q."""
 
         def run() -> tuple[Tensor, ...]:
-            game = prepared(varied(self.game, initial=self.game.initial.detach().double()))
+            game = Problem(varied(self.game, initial=self.game.initial.detach().double()))
             self.results.append((game, solve(game)))
             here = game.evaluate_standard(self.results[-1][1].policy)
             q = self.goal.q_values(here)

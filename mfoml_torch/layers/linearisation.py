@@ -7,9 +7,8 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.evaluation import Evaluation, kernels_along
 from mfoml_torch.core.jacobian import Jacobian, pulled_back
-from mfoml_torch.core.loop import Loop
 from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import NOISE
@@ -18,7 +17,7 @@ from mfoml_torch.layers.support import actions_in_use
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.linear.conditions import as_array
 from mfoml_torch.solvers.linear.derivatives import differentiate
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # The relative difference between two derivations of a gradient that counts as a kink.
 _AGREEMENT = 1e-5
@@ -33,9 +32,9 @@ class Linearisation:
     """
 
     def __init__(
-        self, game: PreparedGame, goal: Goal, policy: Tensor, modules: CheckedModules, tensors: Mapping[str, Tensor]
+        self, problem: Problem, goal: Goal, policy: Tensor, modules: CheckedModules, tensors: Mapping[str, Tensor]
     ) -> None:
-        conditions, here = game.conditions, game.evaluate_standard(policy)
+        conditions, here = problem.conditions, problem.evaluate_standard(policy)
         conditions.plan.check_size("EquilibriumLayer")
         self.conditions, self.temperature, self.names = conditions, goal.temperature, list(tensors)
         self.policy, self.flow, q = as_array(here.policy), as_array(here.flow), goal.q_values(here)
@@ -44,7 +43,7 @@ class Linearisation:
         try:
             _check_one_long_run(here)
             self.jacobian = Jacobian(modules, here.flow, values)
-            self.jacobian.check(game.structure.noise)
+            self.jacobian.check(problem.structure.noise)
         except NoGradient as error:  # it matters only if a derivative is asked for
             self.failure = error
             return
@@ -54,7 +53,7 @@ class Linearisation:
             supports, gap = [], here.step_gaps.sum().item()
             for used in actions_in_use(conditions, self.flow, as_array(values), as_array(q), gap):
                 live = as_array(
-                    here.modules.chain.reachable(here.flow[0].sum(-1), here.kernels, conditions.as_tensor(used))
+                    here.modules.timeline.reachable(here.flow[0].sum(-1), here.kernels, conditions.as_tensor(used))
                 )
                 moving = np.maximum(masses, NOISE) * live.any(-1, keepdims=True)
                 supports.append((self.flow * live, used / used.sum(-1, keepdims=True), moving))
@@ -64,7 +63,7 @@ class Linearisation:
             self.tangents.append(Tangent(conditions, self.jacobian, derivatives, shares, moving, goal.temperature))
             self.adjoints.append(Adjoint(conditions, self.jacobian, derivatives, shares, moving, goal.temperature))
         # Here the flow tells the policy's change with more digits than Q does.
-        self.heavy = (supports[0][2] > 0) & (masses > goal.temperature / game.probe.scale)
+        self.heavy = (supports[0][2] > 0) & (masses > goal.temperature / problem.probe.scale)
 
     def pushed_forward(self, q_change: Tensor, arrivals_change: Tensor) -> tuple[Tensor, Tensor]:
         """Return the changes of the policy and the flow, from those that the parameters make in Q and the arrivals."""
@@ -150,13 +149,11 @@ class Linearisation:
 
 def _check_one_long_run(here: Evaluation) -> None:
     """Refuse a stationary game in which the choices of the first steps decide how much mass each closed class gets."""
-    if isinstance(chain := here.modules.chain, Loop):
-        sure = chain.closing(here.flow, here.kernels[0])[1]
-        if here.modules.initial[~sure].any():
-            raise NoGradient(
-                "From initial, agents can end in several closed classes of states, and the long run does not show how "
-                "they choose. Start them within those classes, or use a finite horizon."
-            )
+    if not here.modules.timeline.is_decided(here.modules.initial, here.flow, kernels_along(here.modules, here.flow)):
+        raise NoGradient(
+            "From initial, agents can end in several closed classes of states, and the long run does not show how "
+            "they choose. Start them within those classes, or use a finite horizon."
+        )
 
 
 def _sources(jacobian: Jacobian, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -46,7 +46,7 @@ def examine(model: Game, policy: Tensor, played: Experience, n_agents: int) -> F
         correction, noise = _correction(here, played, n_agents)
         shown = replace(here.mdp, rewards=here.mdp.rewards + correction).gap(here.flow)
         # Where the uniform policy is nearly an equilibrium itself, the noise of an episode's return sets the scale.
-        least = noise * (modules.chain.weights(shown).sum().item() / n_agents) ** 0.5
+        least = noise * (modules.timeline.weights(shown).sum().item() / n_agents) ** 0.5
         return Finding(
             here.mdp.gap(here.flow), shown, max(Evaluation(modules, uniform_policy(inner)).exploitability, least)
         )
@@ -111,12 +111,12 @@ def _correction(here: Evaluation, played: Experience, n_agents: int) -> tuple[Te
     values = values_of(mdp.optimal_q)
     expected = modules.reward(t.repeat(len(flows)), flows.flatten(0, 1)).view_as(flows).double()
     if stationary:  # even those may have other chances than the long run has
-        ahead = mdp.chain.discount * torch.stack([modules.kernel(t, flow).expect(values[0]) for flow in flows])
+        ahead = mdp.timeline.discount * torch.stack([modules.kernel(t, flow).expect(values[0]) for flow in flows])
         ahead, later = ahead.view(len(flows), -1, *flows.shape[-2:]), values
     else:
         ahead, later = mdp.optimal_q - mdp.rewards, torch.cat([values[1:], torch.zeros_like(values[:1])])
     arrivals = played.pair // (n_states * n_actions) * n_states + played.next_state  # within the agent's population
-    arrived = (mdp.chain.discount * later.double()).expand(*played.pair.shape[:2], -1).gather(2, arrivals)
+    arrived = (mdp.timeline.discount * later.double()).expand(*played.pair.shape[:2], -1).gather(2, arrivals)
     targets = (expected + ahead).flatten(2).gather(2, played.pair) - arrived
     targets = torch.where(played.count > 0, targets, 0)
     squares = played.reward_squares.double().sum() + (targets * (played.count * targets - 2 * played.reward_sum)).sum()

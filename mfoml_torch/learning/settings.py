@@ -11,10 +11,33 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from mfoml_torch.core import storage
 from mfoml_torch.models import saving
-from mfoml_torch.solvers.base import Method
+from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.fbs import FBS
+from mfoml_torch.solvers.fictitious_play import FictitiousPlay
+from mfoml_torch.solvers.full_solve import FullSolve
+from mfoml_torch.solvers.mfomo import MFOMO
+from mfoml_torch.solvers.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.newton import Newton
+from mfoml_torch.solvers.path_following import PathFollowing
+from mfoml_torch.solvers.prior_descent import PriorDescent
+from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 
 # A file can name these, and nothing else, to be built.
-_SOLVERS = {kind.__name__: kind for kind in Method.__subclasses__() if kind.__module__.startswith("mfoml_torch.")}
+_SOLVERS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        AcceleratedMirrorDescent,
+        FBS,
+        FictitiousPlay,
+        FullSolve,
+        MFOMO,
+        MirrorDescent,
+        Newton,
+        PathFollowing,
+        PriorDescent,
+        ProjectedAscent,
+    )
+}
 _OPTIMIZERS = {
     name: kind
     for name, kind in vars(torch.optim).items()

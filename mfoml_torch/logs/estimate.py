@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game, flat
-from mfoml_torch.core.kernels import successor_table
+from mfoml_torch.core.kernels.sparse import successor_table
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.logs.columns import Columns
@@ -24,7 +24,7 @@ from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import as_arguments, mean_loss
 from mfoml_torch.models.saving import save_model
 from mfoml_torch.solvers.driver import solve
-from mfoml_torch.solvers.prepared import prepared
+from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.solution import Solution
 
 _HELD_OUT_EVERY = 5
@@ -101,7 +101,7 @@ def estimate(
         solution = solve(
             game, tol=(game.horizon or 1 / (1 - discount)) * _tolerance(data), max_steps=3000, strict=False
         )
-        distance, step = _distance(data, game, solution.flow, prepared(game).structure.by_mass)
+        distance, step = _distance(data, game, solution.flow, Problem(game).structure.by_mass)
     found = Estimate(game, solution, fit, distance, tuple(data.population_names))
     for doubt in _doubts(found, data, step):
         warnings.warn(doubt, stacklevel=2)

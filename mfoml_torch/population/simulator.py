@@ -10,6 +10,7 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game, flat, varied
+from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.modes import eager, evaluating
 from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.population.sampling import draw, empirical_flow, tally
@@ -120,8 +121,8 @@ class Population:
             flow = empirical_flow(pairs, game.n_states, self.n_actions, modules.dtype)
             t = pairs.new_full(pairs.shape[:1], now)
             rewards = modules.finite_reward(t, flow, needed=flow > 0).flatten(1).gather(1, pairs)
-            if now < modules.chain.n_moves:
-                self._states = self._move(game, pairs, modules.transition(t, flow))
+            if now < modules.timeline.n_moves:
+                self._states = self._move(pairs, kernel_of(modules.transition(t, flow), game.successors))
             if self._t == self.horizon - 1 and self.game.terminal_reward is not None:
                 mass = empirical_flow(self._states, game.n_states, 1, modules.dtype)[..., 0]
                 rewards += self.discount * modules.finite_terminal_reward(mass, mass > 0).gather(1, self._states)
@@ -161,13 +162,12 @@ class Population:
             )
         return pairs
 
-    def _move(self, game: Game, pairs: Tensor, kernel: Tensor) -> Tensor:
+    def _move(self, pairs: Tensor, kernel: Kernel) -> Tensor:
         """Draw the next states `[E, N]` from a kernel that is shared, or one for each episode."""
-        table, rows = kernel.reshape(-1, kernel.shape[-1]), pairs
-        if len(table) > (n_pairs := game.n_states * self.n_actions):
+        table, rows = kernel.probabilities.flatten(0, -2), pairs
+        if len(table) > (n_pairs := kernel.probabilities.shape[-3:-1].numel()):
             rows = pairs + n_pairs * torch.arange(len(pairs), device=pairs.device).unsqueeze(-1)
-        drawn, successors = draw(table, rows, self._generator), game.successors
-        return drawn if successors is None else successors.take(drawn.add_(pairs, alpha=successors.shape[-1]))
+        return kernel.reached(pairs, draw(table, rows, self._generator))
 
 
 def flattened(env: Population) -> Population:

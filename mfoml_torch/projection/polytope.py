@@ -9,9 +9,11 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import Chain, next_masses
-from mfoml_torch.core.kernels import Kernel, compact
+from mfoml_torch.core.equations import next_masses
+from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.mdp import MDP
+from mfoml_torch.core.tables import compact
+from mfoml_torch.core.timelines import Chain
 
 
 class ProjectionError(RuntimeError):
@@ -71,7 +73,7 @@ class Polytope:
     @cached_property
     def kernels(self) -> list[Kernel]:
         """The transitions, step by step."""
-        return Kernel(self.transitions.detach(), self.successors).steps(len(self.transitions))
+        return kernel_of(self.transitions.detach(), self.successors).steps(len(self.transitions))
 
     @cached_property
     def live(self) -> Tensor:
@@ -95,7 +97,7 @@ class Polytope:
 
         present = self.live[:-1].unsqueeze(-1) & ((self.transitions > 0) | keep_zeros)
         t, state, action, entry = present.nonzero(as_tuple=True)
-        target = entry if self.successors is None else self.successors[state, action, entry]
+        target = kernel_of(self.transitions, self.successors).targets[state, action, entry]
         arriving = (
             row_of[t + 1, target],
             column_of[t, state, action],

@@ -9,7 +9,7 @@ from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.core.tables import row_sums
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.step_size import StepRule
 
 _RULE = StepRule(agree=0.9, growth=1.03, turn=0.5, cut=0.7)
@@ -39,12 +39,12 @@ class AcceleratedMirrorDescent(Method[AcceleratedState]):
     Its momentum restarts whenever it points downhill.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> AcceleratedState:
+    def _init(self, problem: Problem, start: Evaluation) -> AcceleratedState:
         return AcceleratedState(start.policy, start.flow)
 
     @torch.no_grad()
-    def _step(self, game: PreparedGame, state: AcceleratedState) -> AcceleratedState:
-        here, policy = game.evaluate(state.policy), state.policy
+    def _step(self, problem: Problem, state: AcceleratedState) -> AcceleratedState:
+        here, policy = problem.evaluate(state.policy), state.policy
         speeds = (policy + _RARE).reciprocal_()
         q, weights = here.mdp.policy_q(policy), policy * speeds
         advantages = q - row_sums(weights * q).div_(row_sums(weights)).unsqueeze(-1)
@@ -52,11 +52,11 @@ class AcceleratedMirrorDescent(Method[AcceleratedState]):
         last = advantages if state.advantages is None else state.advantages
         velocity = torch.zeros_like(q) if state.velocity is None else state.velocity
         metric = (here.flow * speeds).sqrt_()
-        step_size = _RULE.next(game, state.step_size, metric * advantages, metric.mul_(last))
+        step_size = _RULE.next(problem, state.step_size, metric * advantages, metric.mul_(last))
         run = state.run + 1 if torch.vdot((here.flow * advantages).flatten(), velocity.flatten()) > 0 else 0
         momentum = min(_MOMENTUM, run / (run + 3))
         pull = torch.lerp(advantages, last, -_OPTIMISM * momentum).mul_(speeds)
         velocity = pull.mul_(step_size).add_(velocity, alpha=momentum).clamp_(-1, 1)
 
-        policy = proportional(velocity.exp().mul_(policy).clamp_(min=_FLOOR), game.allowed)
-        return AcceleratedState(policy, game.evaluate(policy).flow, step_size, advantages, velocity, run)
+        policy = proportional(velocity.exp().mul_(policy).clamp_(min=_FLOOR), problem.allowed)
+        return AcceleratedState(policy, problem.evaluate(policy).flow, step_size, advantages, velocity, run)

@@ -4,13 +4,13 @@ from typing import Any
 
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.solvers.base import Solver
-from mfoml_torch.solvers.default import DefaultState
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.in_turn import InTurnState
+from mfoml_torch.solvers.problem import Problem
 
 
 def advice(
-    game: PreparedGame,
+    problem: Problem,
     goal: Goal,
     solver: Solver,
     state: Any,
@@ -24,7 +24,7 @@ def advice(
 
     The solve was `ended_by` a "stall" or by the limit of that name. `doubt` is why a policy within `tol` was refused.
     """
-    lowest, steps, by_default = min(errors), len(errors) - 1, isinstance(state, DefaultState)
+    lowest, steps, by_default = min(errors), len(errors) - 1, isinstance(state, InTurnState)
     limit = "" if ended_by == "stall" else f" It was ended by {ended_by}, which you may raise."
     if goal.temperature:
         trouble = f" On the way it met this: {state.trouble}" if by_default and state.trouble else ""
@@ -52,26 +52,26 @@ def advice(
         remedy = f"It was no longer improving at {ended_by}: try a smaller step size or solver=None, or a larger tol."
     late = f", with a gap of {lowest:.3g} at a late step," if lowest > best.exploitability else ""
     reached = f"reached an exploitability of {best.exploitability:.3g}{late} in {steps} steps, short of tol={tol:.3g}."
-    findings = _findings(game, state, best) if by_default else []
+    findings = _findings(problem, state, best) if by_default else []
     return " ".join([repr(solver), reached, remedy, *findings, "With strict=False, solve returns the best policy met."])
 
 
-def _findings(game: PreparedGame, state: DefaultState, best: Evaluation) -> list[str]:
+def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[str]:
     findings = [f"It tried {', '.join(state.tried)}."] if state.tried else []
     if state.trouble:
         findings.append(f"On the way it met this: {state.trouble}")
     if len(state.tried) < 2:  # nothing has been probed yet, and time may be up
         return findings
-    gaps = best.step_gaps * best.modules.chain.weights(best.step_gaps)
+    gaps = best.step_gaps * best.modules.timeline.weights(best.step_gaps)
     shares = gaps.cumsum(0) / gaps.sum()
     first, last = int((shares < 0.05).sum()), int((shares < 0.95).sum())
     if 2 * (last - first + 1) <= len(gaps):
         findings.append(f"Nine tenths of what agents can gain lies in steps {first} to {last}.")
-    if game.structure.coupled:
+    if problem.structure.coupled:
         findings.append(
             "The transitions read the flow, so no method is sure to converge. A shorter horizon is easier, and so is "
             "the logit equilibrium of solve(game, temperature=...)."
         )
-    if not game.conditions.plan.feasible:
+    if not problem.conditions.plan.feasible:
         findings.append("The game is too large for Newton's method, which gains digits far faster: try fewer states.")
     return findings

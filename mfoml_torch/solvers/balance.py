@@ -10,21 +10,21 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from mfoml_torch.core.matrices import Matrices
 from mfoml_torch.core.policies import proportional
-from mfoml_torch.core.resolvent import net_arrivals
+from mfoml_torch.core.timelines.resolvent import net_arrivals
 from mfoml_torch.solvers.linear.conditions import NO_MASS, as_array
-from mfoml_torch.solvers.linear.matrices import Matrices
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # Each round gains fewer digits the thinner the trickle is.
 _ROUNDS = 30
 
 
-def steady_policy(game: PreparedGame, flow: Tensor, policy: Tensor) -> Tensor:
+def steady_policy(problem: Problem, flow: Tensor, policy: Tensor) -> Tensor:
     """Return the policy of the balanced flow nearest to `flow` `[1, S, A]`. It is `policy` where there is no mass."""
     pairs = as_array(flow.double())
-    steady = game.conditions.as_tensor(_balanced(pairs, game.conditions.at(pairs, pairs > 0).moves))
-    return proportional(torch.where(steady.any(-1, keepdim=True), steady, policy), game.allowed).to(policy)
+    steady = problem.conditions.as_tensor(_balanced(pairs, problem.conditions.at(pairs, pairs > 0).moves))
+    return proportional(torch.where(steady.any(-1, keepdim=True), steady, policy), problem.allowed).to(policy)
 
 
 def _balanced(flow: np.ndarray, moves: Matrices) -> np.ndarray:

@@ -12,7 +12,7 @@ from mfoml_torch.core.game import Game
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.policies import first_policy
-from mfoml_torch.solvers.prepared import PreparedGame, using
+from mfoml_torch.solvers.problem import Problem, problem_of
 
 
 @dataclass(frozen=True)
@@ -44,25 +44,29 @@ class Solver(ABC, Generic[StateT]):
 
 
 class Method(Solver[StateT]):
-    """One of the library's solvers, which work on a prepared game. Within `solve`, that is the same in every step."""
+    """One of the library's solvers. `_init` and `_step` are `init` and `step` on a problem, with flat tables."""
 
     @eager
     def init(self, game: Game, policy: TensorLike | None = None) -> StateT:
-        with using(game) as inner:
-            return public_state(game.layout, self._init(inner, inner.evaluate(first_policy("policy", game, policy))))
+        with problem_of(game) as problem:
+            return public_state(
+                game.layout, self._init(problem, problem.evaluate(first_policy("policy", game, policy)))
+            )
 
     @eager
     def step(self, game: Game, state: StateT) -> StateT:
-        with using(game) as inner:
+        with problem_of(game) as problem:
             if not (layout := game.layout).is_flat:
                 state = replace(state, policy=layout.flat(state.policy), flow=layout.flat_flow(state.flow))
-            return public_state(layout, self._step(inner, state))
+            return public_state(layout, self._step(problem, state))
 
     @abstractmethod
-    def _init(self, game: PreparedGame, start: Evaluation) -> StateT: ...
+    def _init(self, problem: Problem, start: Evaluation) -> StateT:
+        """Return the state at a policy."""
 
     @abstractmethod
-    def _step(self, game: PreparedGame, state: StateT) -> StateT: ...
+    def _step(self, problem: Problem, state: StateT) -> StateT:
+        """Return the next state."""
 
 
 def public_state(layout: Layout, state: StateT) -> StateT:

@@ -7,7 +7,7 @@ import torch
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -18,16 +18,18 @@ class ConditionalGradient(Method[State]):
     settles a game whose agents barely compete, or compete over one choice, without probing or factorising it.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> State:
+    def _init(self, problem: Problem, start: Evaluation) -> State:
         return State(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: State) -> State:
-        here = game.evaluate(state.policy)
-        there = game.evaluate(here.mdp.best_policy())
+    def _step(self, problem: Problem, state: State) -> State:
+        here = problem.evaluate(state.policy)
+        there = problem.evaluate(here.mdp.best_policy())
         if there.exploitability > here.exploitability / 2:
-            lead = there.mdp.gap(there.mdp.flow(game.checked.initial, here.policy)).item() - there.exploitability
+            lead = there.mdp.gap(there.mdp.flow(problem.modules.initial, here.policy)).item() - there.exploitability
             if lead < 0:
                 share = here.exploitability / (here.exploitability - lead)
                 flow = torch.lerp(here.flow, there.flow, share)
-                there = game.evaluate(proportional(torch.where(flow.any(-1, True), flow, there.policy), game.allowed))
+                there = problem.evaluate(
+                    proportional(torch.where(flow.any(-1, True), flow, there.policy), problem.allowed)
+                )
         return State(there.policy, there.flow)

@@ -13,7 +13,7 @@ from mfoml_torch.solvers.linear.response import Response
 from mfoml_torch.solvers.linear.system import NewtonSystem
 from mfoml_torch.solvers.newton import centred
 from mfoml_torch.solvers.path_following import attempting
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # These come from a search on random games with cyclic rewards and coupled transitions.
 # An error keeps the barrier up around it, fading by this factor per step toward the future and toward the past.
@@ -39,26 +39,26 @@ class Cooling(Method[CoolingState]):
 
     In a long game that is not monotone, each stretch of steps has folds of its own, and one barrier for all would have
     to pass them all at once. Here a stretch cools when its equations hold, and otherwise keeps moving until they do. So
-    the game settles from its start on. Nothing is divided by a mass. The state serves one prepared game.
+    the game settles from its start on. Nothing is divided by a mass. The state serves one problem.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> CoolingState:
-        return CoolingState(start.policy, start.flow, *centred(game, start.policy))
+    def _init(self, problem: Problem, start: Evaluation) -> CoolingState:
+        return CoolingState(start.policy, start.flow, *centred(problem, start.policy))
 
-    def _step(self, game: PreparedGame, state: CoolingState) -> CoolingState:
+    def _step(self, problem: Problem, state: CoolingState) -> CoolingState:
         with attempting():
-            policy, values, slacks = _advanced(game, state)
-            inside = game.conditions.as_tensor(policy)
-            outside = proportional(game.from_standard(inside), game.allowed)
+            policy, values, slacks = _advanced(problem, state)
+            inside = problem.conditions.as_tensor(policy)
+            outside = proportional(problem.from_standard(inside), problem.allowed)
             exact = outside.dtype == inside.dtype
-            here = game.evaluate_standard(outside) if exact else Evaluation(game.probe.modules, inside)
-            return CoolingState(outside, game.from_standard(here.flow), here, values, slacks)
+            here = problem.evaluate_standard(outside) if exact else Evaluation(problem.probe.modules, inside)
+            return CoolingState(outside, problem.from_standard(here.flow), here, values, slacks)
         return replace(state, stalled=True)
 
 
-def _advanced(game: PreparedGame, state: CoolingState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _advanced(problem: Problem, state: CoolingState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the next policy, values and slacks."""
-    conditions, values, slacks = game.conditions, state.values, state.slacks
+    conditions, values, slacks = problem.conditions, state.values, state.slacks
     policy, flow = as_array(state.here.policy), as_array(state.here.flow)
     point, masses = conditions.at(flow, flow > 0), flow.sum(-1, keepdims=True)
     residual = (conditions.at_once(point, values)[0] - values[..., None] + slacks) * conditions.allowed
@@ -66,7 +66,7 @@ def _advanced(game: PreparedGame, state: CoolingState) -> tuple[np.ndarray, np.n
     nearby = _spread(errors)
 
     # From z δπ + π δz = τ − πz and δz = δV − δQ − residual, δπ = w (δQ + a − δV) with w = π/z. Damping adds to z.
-    barrier = np.clip(nearby, _FASTEST * gaps, gaps).clip(1e-15 * game.probe.size)
+    barrier = np.clip(nearby, _FASTEST * gaps, gaps).clip(1e-15 * problem.probe.size)
     shortfall = ratio(barrier / (masses * conditions.allowed).sum((1, 2), keepdims=True) - policy * slacks, policy)
     weights = policy / (slacks + conditions.least_curvature + _DAMPING * _spread(gaps + errors))
     resistance = conditions.least_resistance(masses[..., 0])

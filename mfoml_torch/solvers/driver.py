@@ -17,14 +17,14 @@ from mfoml_torch.core.deadline import OutOfTime, check_deadline, until
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import NOISE, as_policy, first_policy, proportional
 from mfoml_torch.solvers.advice import advice
 from mfoml_torch.solvers.base import Method, Solver, check_solver, public_state
-from mfoml_torch.solvers.default import Default
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.prepared import PreparedGame, using
+from mfoml_torch.solvers.in_turn import InTurn
+from mfoml_torch.solvers.problem import Problem, problem_of
+from mfoml_torch.solvers.rules import default_rule
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution, laid_out
 
 _DEFAULT_MAX_STEPS = 10_000
@@ -77,18 +77,18 @@ def solve(
     max_steps = _DEFAULT_MAX_STEPS if max_steps is None else checks.whole_number("max_steps", max_steps, 0)
     max_seconds = math.inf if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
     tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
-    with using(game) as inner:
+    with problem_of(game) as inner:
         first = first_policy("initial_policy", game, initial_policy)
         limits = tol, max_steps, max_seconds
         options: dict[str, Any] = {"strict": strict, "progress": progress, "callback": callback}
-        solution = drive(inner, goal, solver, first, *limits, layout=game.layout, **options)
-        if game.layout.stationary and solution.converged and not goal.temperature and tol is None:
+        solution = drive(inner, goal, solver, first, *limits, public=True, **options)
+        if inner.timeline.long_run and solution.converged and not goal.temperature and tol is None:
             _warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
         return solution
 
 
 def drive(
-    game: PreparedGame,
+    problem: Problem,
     goal: Goal,
     solver: Solver | None,
     first: Tensor,
@@ -98,34 +98,37 @@ def drive(
     *,
     strict: bool = True,
     progress: bool = True,
-    layout: Layout | None = None,
+    public: bool = False,
     callback: Callback | None = None,
 ) -> Solution:
     """Step a solver from the flat policy `first` until the goal's error is within `tol`. See `solve` for the rest.
 
-    The solution has the axes of `layout`, and by default is flat.
+    The solution is flat, unless it is to be `public`.
     """
-    began, solver = time.perf_counter(), Default(goal) if solver is None else solver
-    confirming, layout = tol is None and not goal.temperature, layout or game.layout
-    tol = goal.default_tolerance(game) if tol is None else tol
+    began, solver = time.perf_counter(), InTurn(goal, default_rule) if solver is None else solver
+    confirming, layout = tol is None and not goal.temperature, problem.game.layout
+    tol = goal.default_tolerance(problem) if tol is None else tol
     history: list[Record] = []
     errors: list[float] = []
-    # A user's solver gets the user's axes.
-    seen = game if getattr(type(solver), "step", None) is Method.step else game.outer
-    state, lowest, doubt, ended_by = solver.init(seen, seen.layout.public(first)), math.inf, "", ""
+    # A user's solver gets the user's game. The library's are spared the way there and back.
+    own: Any = solver if all(getattr(type(solver), x, None) is getattr(Method, x) for x in ("init", "step")) else None
+    state = own._init(problem, problem.evaluate(first)) if own else solver.init(problem.game, layout.public(first))
+    lowest, doubt, ended_by = math.inf, "", ""
     with _Progress(progress, "error" if goal.temperature else "exploitability") as bar:
         while not ended_by:
-            here = game.evaluate(as_policy("the solver's policy", seen, state.policy))
+            here = problem.evaluate(
+                as_policy("the solver's policy", problem.flat if own else problem.game, state.policy)
+            )
             converged = (error := goal.error(here)) <= tol
             if converged and confirming:
-                found = goal.confirmed(game, here, tol)
+                found = goal.confirmed(problem, here, tol)
                 here, doubt, converged = (here, found, False) if isinstance(found, str) else (found, "", True)
             errors.append(error)
             history.append(Record(here.exploitability, time.perf_counter() - began))
             steps = len(history) - 1
             if not steps or error < lowest or converged:
                 best, policy, lowest = here, here.policy.clone(), error
-            stop = steps and callback and callback(steps, public_state(layout, state) if seen is game else state)
+            stop = steps and callback and callback(steps, public_state(layout, state) if own else state)
             ends = {
                 "tol": converged,
                 "callback": stop,
@@ -138,27 +141,28 @@ def drive(
             try:
                 with until(began + max_seconds):
                     check_deadline()
-                    state = solver.step(seen, state)
+                    state = own._step(problem, state) if own else solver.step(problem.game, state)
             except OutOfTime:
                 check_deadline()  # that of an outer solve, of which this one is a step
                 ended_by = "max_seconds"
-    if not game.checked.holds_along(best.flow):
+    if not problem.modules.holds_along(best.flow):
         raise ValueError(
             "transition: returns one kernel for a whole batch at some flows, and not at others. Keep its leading axes "
             "whenever it may depend on t or on the flow."
         )
-    solution = laid_out(_solution(game, goal, best, policy, ended_by == "tol", history), layout)
+    solution = _solution(problem, goal, best, policy, ended_by == "tol", history)
+    solution = laid_out(solution, layout) if public else solution
     if strict and ended_by not in ("tol", "callback"):
-        raise NotConverged(advice(game, goal, solver, state, best, errors, tol, ended_by, doubt), solution)
+        raise NotConverged(advice(problem, goal, solver, state, best, errors, tol, ended_by, doubt), solution)
     return solution
 
 
-def _warn_of_creeping(game: PreparedGame, policy: Tensor, flow: Tensor) -> None:
+def _warn_of_creeping(problem: Problem, policy: Tensor, flow: Tensor) -> None:
     """Warn if the long run of a stationary policy is reached only by actions that are next to never taken."""
     if not ((policy > 0) & (policy < NOISE)).any():
         return
     with suppress(checks.NotFiniteError):
-        sooner = game.evaluate(proportional(policy * (policy >= NOISE), game.allowed)).flow
+        sooner = problem.evaluate(proportional(policy * (policy >= NOISE), problem.allowed)).flow
         if (apart := (sooner - flow).sum(-1).abs().sum().item() / 2) > 0.01:
             warnings.warn(
                 f"solve: {apart:.0%} of the agents get from initial to this flow only by actions whose probability is "
@@ -169,15 +173,15 @@ def _warn_of_creeping(game: PreparedGame, policy: Tensor, flow: Tensor) -> None:
 
 
 def _solution(
-    game: PreparedGame, goal: Goal, best: Evaluation, policy: Tensor, converged: bool, history: list[Record]
+    problem: Problem, goal: Goal, best: Evaluation, policy: Tensor, converged: bool, history: list[Record]
 ) -> Solution:
     """Fill in a best response where there is no mass, which changes neither the flow nor the error."""
     q = goal.q_values(best)
     if not (occupied := best.flow.any(-1, keepdim=True)).all():
         filled = torch.where(occupied, policy, response_to(q, goal.temperature))
-        if game.layout.stationary and not _same_flow(game, filled, best.flow):
+        if problem.timeline.long_run and not _same_flow(problem, filled, best.flow):
             # Agents pass through these states before the long run, and a best response there would lead to another.
-            passed = best.modules.chain.reachable(best.modules.initial, best.kernels, policy > 0)
+            passed = best.modules.timeline.reachable(best.modules.initial, best.kernels, policy > 0)
             filled = torch.where(passed.any(-1, keepdim=True), policy, filled)
         policy = filled
     values = values_of(q, goal.temperature)
@@ -186,9 +190,9 @@ def _solution(
     )
 
 
-def _same_flow(game: PreparedGame, policy: Tensor, flow: Tensor) -> bool:
+def _same_flow(problem: Problem, policy: Tensor, flow: Tensor) -> bool:
     with suppress(checks.NotFiniteError):
-        return torch.allclose(game.evaluate(policy).flow, flow, rtol=0, atol=1e4 * torch.finfo(flow.dtype).eps)
+        return torch.allclose(problem.evaluate(policy).flow, flow, rtol=0, atol=1e4 * torch.finfo(flow.dtype).eps)
     return False
 
 

@@ -12,7 +12,7 @@ from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.projection.osqp import OSQPProjection
 from mfoml_torch.projection.qpth import QPTHProjection
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 _PROJECTIONS = {"osqp": OSQPProjection, "qpth": QPTHProjection}
 
@@ -81,25 +81,25 @@ class FBS(Method[FBSState]):
             raise ValueError("With monotonicity 0, give either target, or both n_agents and episodes.")
         return cls(perturbation / (2 * k + 2 * perturbation**2), perturbation)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> FBSState:
-        check_finite_horizon("FBS", game, "Use the default solver, FullSolve or MirrorDescent.")
+    def _init(self, problem: Problem, start: Evaluation) -> FBSState:
+        check_finite_horizon("FBS", problem.flat, "Use the default solver, FullSolve or MirrorDescent.")
         return FBSState(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: FBSState) -> FBSState:
-        modules = game.checked
+    def _step(self, problem: Problem, state: FBSState) -> FBSState:
+        modules = problem.modules
         kernels = kernels_along(modules, state.flow)
-        rewards = freeze(modules, state.flow, kernels.steps(modules.chain.n_moves)).present_rewards()
-        transitions = kernels.probabilities.expand(modules.chain.n_moves, -1, -1, -1)[: game.shape[0] - 1]
+        rewards = freeze(modules, state.flow, kernels.steps(modules.timeline.n_moves)).present_rewards()
+        transitions = kernels.probabilities.expand(modules.timeline.n_moves, -1, -1, -1)[: problem.shape[0] - 1]
         point = state.flow + self.step_size * (rewards - self.perturbation * state.flow)
         project = self._new_projection() if state.projection is None else state.projection
         flow = project(
             point,
             transitions,
             modules.initial,
-            successors=game.successors,
-            action_mask=game.action_mask,
+            successors=problem.flat.successors,
+            action_mask=problem.flat.action_mask,
         )
-        return FBSState(policy_from_flow(flow, action_mask=game.action_mask), flow, project)
+        return FBSState(policy_from_flow(flow, action_mask=problem.flat.action_mask), flow, project)
 
     def _new_projection(self) -> nn.Module:
         if isinstance(self.projection, str):

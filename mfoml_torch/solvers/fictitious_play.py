@@ -8,7 +8,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class FictitiousPlay(Method[FictitiousState]):
         if self.damping is not None:
             checks.real_number("damping", self.damping, above=0, at_most=1)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> FictitiousState:
+    def _init(self, problem: Problem, start: Evaluation) -> FictitiousState:
         return FictitiousState(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: FictitiousState) -> FictitiousState:
-        here, steps = game.evaluate(state.policy), state.steps + 1
+    def _step(self, problem: Problem, state: FictitiousState) -> FictitiousState:
+        here, steps = problem.evaluate(state.policy), state.steps + 1
         policy, weight = here.mdp.best_policy(), self.damping or 1 / (steps + 1)
         if weight < 1:
-            response = here.mdp.flow(game.checked.initial, policy)
-            policy = proportional(torch.lerp(here.flow, response, weight), game.allowed)
-        return FictitiousState(policy, game.evaluate(policy).flow, steps)
+            response = here.mdp.flow(problem.modules.initial, policy)
+            policy = proportional(torch.lerp(here.flow, response, weight), problem.allowed)
+        return FictitiousState(policy, problem.evaluate(policy).flow, steps)

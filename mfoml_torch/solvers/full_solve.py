@@ -11,13 +11,15 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import flat, varied
+from mfoml_torch.core.game import varied
+from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Method, Solver, State
-from mfoml_torch.solvers.driver import solve
+from mfoml_torch.solvers.driver import drive
+from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.prepared import PreparedGame, prepared
+from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.solution import Solution
 
 # What one solve may spend on Newton's steps: entries of flows that pass through the modules for their derivatives, and
@@ -68,40 +70,41 @@ class FullSolve(Method[FullSolveState]):
         if self.radius is not None:
             checks.real_number("radius", self.radius, above=0)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> FullSolveState:
+    def _init(self, problem: Problem, start: Evaluation) -> FullSolveState:
         return FullSolveState(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: FullSolveState) -> FullSolveState:
-        if hasattr((given := game.given[0]).reward, "extrapolation_cost"):
-            game = prepared(flat(varied(given, reward=_Cautious(given.reward))))
-        start, solves = game.evaluate(state.policy), getattr(state, "solves", 0) + 1
-        radius, typical = (self.radius or math.inf) / math.sqrt(solves), game.probe.duration * game.probe.scale
+    @constant
+    def _step(self, problem: Problem, state: FullSolveState) -> FullSolveState:
+        if hasattr((given := problem.game).reward, "extrapolation_cost"):
+            problem = Problem(varied(given, reward=_Cautious(given.reward)))
+        start, solves = problem.evaluate(state.policy), getattr(state, "solves", 0) + 1
+        radius, typical = (self.radius or math.inf) / math.sqrt(solves), problem.probe.duration * problem.probe.scale
 
         def tolerance(share: float) -> float:
             return min(max(share * start.exploitability, _TIGHTEST * typical), _LOOSEST * typical)
 
         def attempt(solver: Solver | None, steps: int) -> Solution:
-            limits: dict[str, Any] = {"tol": tolerance(_OF_LAST), "max_steps": min(steps, self.max_steps)}
-            return solve(game, solver, initial_policy=state.policy, strict=False, progress=False, **limits)
+            limits = tolerance(_OF_LAST), min(steps, self.max_steps)
+            return drive(problem, Goal(), solver, state.policy, *limits, strict=False, progress=False)
 
         @cache
         def descent() -> Evaluation:
-            return _descended(game, start, tolerance(_OF_LAST_FIRST_ORDER), self.max_steps, radius)
+            return _descended(problem, start, tolerance(_OF_LAST_FIRST_ORDER), self.max_steps, radius)
 
         def ending_at(end: Evaluation) -> FullSolveState:
             return FullSolveState(end.policy, end.flow, solves, distance(end.flow, start.flow) > radius)
 
         # After a solve that ended at the edge, the next one is likely to, and Newton's would be wasted.
-        if not (steps := _newton_steps(game)) or (getattr(state, "at_edge", False) and ending_at(descent()).at_edge):
+        if not (steps := _newton_steps(problem)) or (getattr(state, "at_edge", False) and ending_at(descent()).at_edge):
             return ending_at(descent())
         # A fitted game may have false equilibria far from the data, and the default's first move would jump to one.
         if not (best := attempt(Newton(damping=1), steps)).converged:
             best = min(best, attempt(None, steps - best.steps), key=_exploitability)
         if (far := distance(best.flow, start.flow)) <= radius and best.converged:
             return FullSolveState(best.policy, best.flow, solves)
-        found = game.evaluate(best.policy)
+        found = problem.evaluate(best.policy)
         if far > radius:
-            found = _following(game, torch.lerp(start.flow, best.flow, radius / far), best.policy)
+            found = _following(problem, torch.lerp(start.flow, best.flow, radius / far), best.policy)
         return ending_at(min(found, descent(), key=_exploitability))
 
 
@@ -118,24 +121,24 @@ def distance(one: Tensor, other: Tensor) -> float:
     return math.sqrt(max(total, 0))
 
 
-def _descended(game: PreparedGame, start: Evaluation, tol: float, max_steps: int, radius: float) -> Evaluation:
+def _descended(problem: Problem, start: Evaluation, tol: float, max_steps: int, radius: float) -> Evaluation:
     """Follow mirror descent, and return its best policy up to the first one past the edge of the trust region.
 
     If none of those is better than `start` but a later one is far better, the way leads over a hill, so it takes that
     first one all the same.
     """
     method, best, edge = AcceleratedMirrorDescent(), start, None
-    state, mean = method.init(game, start.policy), start.flow
+    state, mean = method._init(problem, start), start.flow
     for step in range(1, max_steps + 1):
         if best.exploitability <= tol:
             break
-        moved = method.step(game, state)
+        moved = method._step(problem, state)
         if distance(moved.flow, state.flow) > radius / _STRIDES:
             state = replace(state, step_size=(moved.step_size or 0) / _STRIDES, velocity=None, run=0)
             continue
-        state, here, mean = moved, game.evaluate(moved.policy), torch.lerp(mean, moved.flow, 2 / (step + 1))
+        state, here, mean = moved, problem.evaluate(moved.policy), torch.lerp(mean, moved.flow, 2 / (step + 1))
         if step % _AVERAGED == 0 and here.exploitability > best.exploitability:  # the iterates may circle their mean
-            here = min(here, _following(game, mean, here.policy), key=_exploitability)
+            here = min(here, _following(problem, mean, here.policy), key=_exploitability)
         if (inside := distance(here.flow, start.flow) <= radius) or not edge:
             best, edge = min(best, here, key=_exploitability), edge if inside else here
         if edge and not inside and here.exploitability < start.exploitability / 2:
@@ -143,14 +146,14 @@ def _descended(game: PreparedGame, start: Evaluation, tol: float, max_steps: int
     return best
 
 
-def _following(game: PreparedGame, flow: Tensor, policy: Tensor) -> Evaluation:
+def _following(problem: Problem, flow: Tensor, policy: Tensor) -> Evaluation:
     """Evaluate the policy of a mixture of flows, which is `policy` in the states that have no mass."""
-    return game.evaluate(proportional(torch.where(flow.any(-1, keepdim=True), flow, policy), game.allowed))
+    return problem.evaluate(proportional(torch.where(flow.any(-1, keepdim=True), flow, policy), problem.allowed))
 
 
-def _newton_steps(game: PreparedGame) -> int:
+def _newton_steps(problem: Problem) -> int:
     """Return how many of Newton's steps the budget allows, or 0 if they are too few."""
-    (horizon, n_states, n_actions), plan = game.shape, game.conditions.plan
+    (horizon, n_states, n_actions), plan = problem.shape, problem.conditions.plan
     # A derivative takes up to a flow for each pair, or for each action if a state reads only its own row.
     steps = _ENTRIES / (horizon * n_states * n_actions**2 * (1 if plan.local else n_states))
     if plan.order is not None and plan.affordable:  # a step on a band costs a few passes, however large the game

@@ -10,7 +10,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.equations import flow_of, response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation, freeze
 from mfoml_torch.solvers.balance import steady_policy
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # The default tolerance, as a share of a typical difference in return or, at a temperature, as a probability.
 _TIGHT = 1e-10
@@ -46,45 +46,51 @@ class Goal:
             return (difference * here.flow.any(-1, keepdim=True)).abs().max().item()
         return max(here.exploitability, here.step_gaps.max().item()) if self.every_step else here.exploitability
 
-    def rounding(self, game: PreparedGame) -> float:
+    def rounding(self, problem: Problem) -> float:
         """Return the error that one rounding of the values makes."""
         # Modules that round more coarsely than float32 change the game, and do not excuse an error.
-        noise = max(min(game.structure.noise, 1e-6), torch.finfo(game.initial.dtype).eps)
-        values = game.probe.duration * game.probe.size
+        noise = max(min(problem.structure.noise, 1e-6), torch.finfo(problem.initial.dtype).eps)
+        values = problem.probe.duration * problem.probe.size
         if self.temperature:
             return noise * (1 + values / self.temperature)
-        return noise * values * (game.probe.duration if game.layout.stationary else 1)  # there, it recurs at every step
+        return (
+            noise * values * (problem.probe.duration if problem.timeline.long_run else 1)
+        )  # there, it recurs at every step
 
-    def default_tolerance(self, game: PreparedGame) -> float:
+    def default_tolerance(self, problem: Problem) -> float:
         """Return a tight tolerance, with room above rounding for the sums of a pass."""
         if self.temperature:
-            return min(max(_TIGHT, 256 * self.rounding(game)), _USEFUL)
+            return min(max(_TIGHT, 256 * self.rounding(problem)), _USEFUL)
         # A long run adds up what a slightly wrong split moves in every step, so it gets one more digit.
-        tight = _TIGHT / 10 if game.layout.stationary else _TIGHT
-        return min(max(tight * game.probe.duration * game.probe.spread, 16 * self.rounding(game)), _useful(game))
+        tight = _TIGHT / 10 if problem.timeline.long_run else _TIGHT
+        return min(
+            max(tight * problem.probe.duration * problem.probe.spread, 16 * self.rounding(problem)), _useful(problem)
+        )
 
-    def confirmed(self, game: PreparedGame, here: Evaluation, tol: float) -> Evaluation | str:
+    def confirmed(self, problem: Problem, here: Evaluation, tol: float) -> Evaluation | str:
         """Take a policy whose error is within the default `tol`, and return it as a true equilibrium, or else why not.
 
         That error weighs states by their masses, and `tol` comes from the rewards of a random policy. So a best
         response is put wherever a state's own gap is large, and the result must meet a tolerance of its own rewards.
         """
-        relative = max(_TIGHT, 16 * self.rounding(game) / (game.probe.duration * game.probe.size))
+        relative = max(_TIGHT, 16 * self.rounding(problem) / (problem.probe.duration * problem.probe.size))
         for _ in range(_MENDINGS):
             # The slope is costly to find, and matters only where the rewards that are met are next to 0.
             error, own = self.error(here), _SLACK * relative * _size_met(here)
             own = min(tol, own if own >= tol else own + _SLACK * relative * _slope_met(here))
             values = values_of(q := here.mdp.optimal_q).unsqueeze(-1)
             gaps = (here.policy * (values - q).nan_to_num(posinf=0)).sum(-1, keepdim=True)
-            wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + min(_PER_STATE * own, _useful(game))
+            wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + min(_PER_STATE * own, _useful(problem))
             if not (self.every_step and wrong.any()):
                 return here if error <= own else f"The rewards that it meets call for a gap of {own:.1g} at most."
             t, state, _ = checks.first_true(gaps == gaps[wrong].max())
-            fault = f"It loses {gaps[t, state].item():.3g}{game.layout.place(game.n_states, t, state)}."
+            fault = f"It loses {gaps[t, state].item():.3g}{problem.layout.place(problem.shape[1], t, state)}."
             try:
-                before, here = here, game.evaluate(torch.where(wrong, response_to(q), here.policy))
-                if game.layout.stationary and self.error(here) > tol:  # that may have moved a trickle between crowds
-                    here = game.evaluate(steady_policy(game, flow_of(before.flow.sum(-1), here.policy), here.policy))
+                before, here = here, problem.evaluate(torch.where(wrong, response_to(q), here.policy))
+                if problem.timeline.long_run and self.error(here) > tol:  # that may have moved a trickle between crowds
+                    here = problem.evaluate(
+                        steady_policy(problem, flow_of(before.flow.sum(-1), here.policy), here.policy)
+                    )
             except checks.NotFiniteError:
                 break
             if self.error(here) > tol:
@@ -92,10 +98,10 @@ class Goal:
         return f"{fault} Few or no agents are there, but a best response there upsets the rest."
 
 
-def _useful(game: PreparedGame) -> float:
+def _useful(problem: Problem) -> float:
     """Return the largest error of a useful answer. Any will do if the rewards differ by their rounding alone."""
-    probe = game.probe
-    alike = probe.spread <= 2 * torch.finfo(game.initial.dtype).eps * probe.size
+    probe = problem.probe
+    alike = probe.spread <= 2 * torch.finfo(problem.initial.dtype).eps * probe.size
     return math.inf if alike else _USEFUL * probe.duration * probe.spread
 
 

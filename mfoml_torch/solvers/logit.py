@@ -13,7 +13,7 @@ from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.linear.conditions import as_array
 from mfoml_torch.solvers.linear.logit import LogitPoint
 from mfoml_torch.solvers.path_following import attempting
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,12 @@ class LogitState(State):
 
 @dataclass(frozen=True)
 class LogitNewton(Method[LogitState]):
-    """Full steps, which converge from a policy near the logit equilibrium. Its state serves one prepared game."""
+    """Full steps, which converge from a policy near the logit equilibrium. Its state serves one problem."""
 
     temperature: float
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> LogitState:
-        here, conditions = game.evaluate_standard(start.policy), game.conditions
+    def _init(self, problem: Problem, start: Evaluation) -> LogitState:
+        here, conditions = problem.evaluate_standard(start.policy), problem.conditions
         values = values_of(here.mdp.soft_q(self.temperature), self.temperature)
         # The advantages that this policy answers. An action that it never takes gets the least that can be told.
         advantages = self.temperature * here.policy.clamp(min=sys.float_info.min).log()
@@ -38,10 +38,10 @@ class LogitNewton(Method[LogitState]):
         point = LogitPoint(conditions, np.where(conditions.allowed, 0, -np.inf), level, gains, masses, self.temperature)
         return LogitState(start.policy, start.flow, point)
 
-    def _step(self, game: PreparedGame, state: LogitState) -> LogitState:
+    def _step(self, problem: Problem, state: LogitState) -> LogitState:
         with attempting():
             point = state.point.moved(state.point.correction, self.temperature)
-            policy, flow = (game.from_standard(game.conditions.as_tensor(x)) for x in (point.policy, point.flow))
+            policy, flow = (problem.from_standard(problem.conditions.as_tensor(x)) for x in (point.policy, point.flow))
             return LogitState(policy, flow, point)
         return replace(state, stalled=True)
 
@@ -53,11 +53,11 @@ class DampedResponse(Method[State]):
     temperature: float
     share: float
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> State:
+    def _init(self, problem: Problem, start: Evaluation) -> State:
         return State(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: State) -> State:
-        response = response_to(game.evaluate(state.policy).mdp.soft_q(self.temperature), self.temperature)
+    def _step(self, problem: Problem, state: State) -> State:
+        response = response_to(problem.evaluate(state.policy).mdp.soft_q(self.temperature), self.temperature)
         kept, taken = (x.clamp(min=torch.finfo(x.dtype).tiny) for x in (state.policy, response))
-        policy = proportional(kept ** (1 - self.share) * taken**self.share, game.allowed)
-        return State(policy, game.evaluate(policy).flow)
+        policy = proportional(kept ** (1 - self.share) * taken**self.share, problem.allowed)
+        return State(policy, problem.evaluate(policy).flow)

@@ -14,7 +14,7 @@ from mfoml_torch.core.game import check_finite_horizon
 from mfoml_torch.core.modes import differentiating
 from mfoml_torch.core.policies import nearest_distribution, policy_from_flow
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -44,31 +44,31 @@ class MFOMO(Method[MFOMOState]):
     def __post_init__(self) -> None:
         checks.real_number("step_size", self.step_size, above=0)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> MFOMOState:
-        check_finite_horizon("MFOMO", game, "Use the default solver or MirrorDescent.")
+    def _init(self, problem: Problem, start: Evaluation) -> MFOMOState:
+        check_finite_horizon("MFOMO", problem.flat, "Use the default solver or MirrorDescent.")
         q = start.mdp.optimal_q.detach()
         values = q.amax(-1)
-        slacks = (values.unsqueeze(-1) - q).masked_fill(~game.allowed, 0)
+        slacks = (values.unsqueeze(-1) - q).masked_fill(~problem.allowed, 0)
         return MFOMOState(start.policy, start.flow, values, slacks)
 
-    def _step(self, game: PreparedGame, state: MFOMOState) -> MFOMOState:
+    def _step(self, problem: Problem, state: MFOMOState) -> MFOMOState:
         with differentiating():
             variables = [x.detach().clone().requires_grad_() for x in (state.flow, state.values, state.slacks)]
             optimizer = self.optimizer(variables, lr=self.step_size)
             if state.optimizer is not None:
                 optimizer.load_state_dict(copy.deepcopy(state.optimizer))
             for x, gradient in zip(
-                variables, torch.autograd.grad(_violation(game, *variables), variables), strict=True
+                variables, torch.autograd.grad(_violation(problem, *variables), variables), strict=True
             ):
                 x.grad = gradient
             optimizer.step()
         flow, values, slacks = (x.detach() for x in variables)
-        flow = nearest_distribution(flow.masked_fill(~game.allowed, -torch.inf).flatten(1)).view(game.shape)
-        policy = policy_from_flow(flow, action_mask=game.action_mask)
+        flow = nearest_distribution(flow.masked_fill(~problem.allowed, -torch.inf).flatten(1)).view(problem.shape)
+        policy = policy_from_flow(flow, action_mask=problem.flat.action_mask)
         return MFOMOState(policy, flow, values, slacks.clamp(min=0), optimizer.state_dict())
 
 
-def _violation(game: PreparedGame, flow: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
-    q, arrivals = at_once(game.checked, flow, values)
-    mismatch = (slacks - values.unsqueeze(-1) + q) * game.allowed
+def _violation(problem: Problem, flow: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
+    q, arrivals = at_once(problem.modules, flow, values)
+    mismatch = (slacks - values.unsqueeze(-1) + q) * problem.allowed
     return (flow.sum(-1) - arrivals).square().sum() + mismatch.square().sum() + (slacks * flow).sum()

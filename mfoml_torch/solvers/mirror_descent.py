@@ -8,7 +8,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import log_policy, tilted
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class MirrorDescent(Method[MirrorState]):
     def __post_init__(self) -> None:
         checks.real_number("step_size", self.step_size, above=0)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> MirrorState:
+    def _init(self, problem: Problem, start: Evaluation) -> MirrorState:
         return MirrorState(start.policy, start.flow, log_policy(start.policy))
 
-    def _step(self, game: PreparedGame, state: MirrorState) -> MirrorState:
-        q = game.evaluate(state.policy).mdp.policy_q(state.policy)
-        scores = tilted(state.scores, q, self.step_size, game.allowed)
+    def _step(self, problem: Problem, state: MirrorState) -> MirrorState:
+        q = problem.evaluate(state.policy).mdp.policy_q(state.policy)
+        scores = tilted(state.scores, q, self.step_size, problem.allowed)
         policy = scores.softmax(-1)
-        return MirrorState(policy, game.evaluate(policy).flow, scores)
+        return MirrorState(policy, problem.evaluate(policy).flow, scores)

@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
+from mfoml_torch.core import checks, matrices
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional, uniform_policy
 from mfoml_torch.solvers.balance import steady_policy
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.linear import matrices
 from mfoml_torch.solvers.linear.conditions import NO_MASS, Conditions, Point, as_array
 from mfoml_torch.solvers.linear.derivatives import differentiate
 from mfoml_torch.solvers.linear.response import Response
 from mfoml_torch.solvers.linear.system import NewtonSystem
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # It has stalled when this many steps have not cut its error by 30%.
 _PATIENCE = 8
@@ -60,26 +59,26 @@ class Newton(Method[NewtonState]):
     def __post_init__(self) -> None:
         checks.real_number("damping", self.damping, at_least=0)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> NewtonState:
+    def _init(self, problem: Problem, start: Evaluation) -> NewtonState:
         return NewtonState(start.policy, start.flow)
 
     @torch.no_grad()
-    def _step(self, game: PreparedGame, state: NewtonState) -> NewtonState:
-        conditions = game.conditions
+    def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        conditions = problem.conditions
         conditions.plan.check_size("Newton")
         here = _resumed(conditions, state)
         if here is None:
-            state, here = NewtonState(state.policy, state.flow), _started(game, state.policy)
+            state, here = NewtonState(state.policy, state.flow), _started(problem, state.policy)
         if (there := _next(here, self.damping)) is None:
             return replace(state, stalled=True)
         milestone, waited = (
             (there.error, 0) if there.error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
         )
         flow, values, slacks = map(conditions.as_tensor, (there.point.flow, there.values, there.slacks))
-        policy, stalled = _policy_of(game, there), waited >= _PATIENCE
+        policy, stalled = _policy_of(problem, there), waited >= _PATIENCE
         return NewtonState(
             policy,
-            game.from_standard(flow),
+            problem.from_standard(flow),
             flow,
             values,
             slacks,
@@ -146,7 +145,7 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     floors, safe = [conditions.least_curvature], _SAFE_FLOOR * conditions.probe.scale
     if floors[0] < safe and here.error < 1e3 * safe * conditions.probe.duration:
         floors.append(safe)
-    if conditions.probe.game.layout.stationary:  # its equations can fold even in a monotone game, and damping gets past
+    if conditions.timeline.long_run:  # its equations can fold even in a monotone game, and damping gets past
         floors += [floors[0] + here.error * factor for factor in (10, 1e3, 1e5)]
     for floor in floors:
         with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
@@ -157,16 +156,16 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     return best
 
 
-def _policy_of(game: PreparedGame, here: _Iterate) -> Tensor:
+def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
     """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
     flow = here.conditions.as_tensor(here.point.flow)
-    policy = game.from_standard(proportional(flow, game.probe.game.allowed))
-    if not game.layout.stationary or game.structure.coupled:
+    policy = problem.from_standard(proportional(flow, problem.probe.game.allowed))
+    if not problem.timeline.long_run or problem.structure.coupled:
         return policy
-    astray = abs(as_array(game.evaluate(policy).flow) - here.point.flow).sum() * game.probe.scale
+    astray = abs(as_array(problem.evaluate(policy).flow) - here.point.flow).sum() * problem.probe.scale
     if astray <= here.error or abs(here.mass_residual).sum() > _BALANCED:
         return policy
-    return steady_policy(game, flow, policy)
+    return steady_policy(problem, flow, policy)
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
@@ -201,7 +200,7 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
         if here.reach(corrected := changing_products_by(change)) < 1.01 * length:
             break
         direction = corrected
-    if not conditions.probe.game.layout.stationary:
+    if not conditions.timeline.long_run:
         return direction
     # The system loses digits as the weights spread. A long run adds up what is lost, so that is solved for again.
     moved = direction.flow
@@ -226,24 +225,24 @@ def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
     return here if here.error <= 2 * state.error and lost < 1e-14 else None
 
 
-def _started(game: PreparedGame, policy: Tensor) -> _Iterate:
-    here, values, slacks = centred(game, policy)
+def _started(problem: Problem, policy: Tensor) -> _Iterate:
+    here, values, slacks = centred(problem, policy)
     flow = as_array(here.flow)
     live = flow > NO_MASS
-    return _Iterate(game.conditions, game.conditions.at(flow * live, live), values, np.where(live, slacks, 1))
+    return _Iterate(problem.conditions, problem.conditions.at(flow * live, live), values, np.where(live, slacks, 1))
 
 
-def centred(game: PreparedGame, policy: Tensor) -> tuple[Evaluation, np.ndarray, np.ndarray]:
+def centred(problem: Problem, policy: Tensor) -> tuple[Evaluation, np.ndarray, np.ndarray]:
     """Return the standard form at a policy inside the bounds, with values `[T, S]` and slacks `[T, S, A]` that fit.
 
     It is near `policy`: the nearer, the closer that is to an equilibrium.
     """
-    probe = game.probe
-    here, uniform = game.evaluate_standard(policy), uniform_policy(probe.game)
+    probe = problem.probe
+    here, uniform = problem.evaluate_standard(policy), uniform_policy(probe.game)
     if not torch.equal(here.policy, uniform):
         mixing = min(max(here.step_gaps.mean().item() / probe.scale, 1e-12), 0.5)
         here = Evaluation(probe.modules, torch.lerp(here.policy, uniform, mixing))
     q = as_array(here.mdp.optimal_q)
     best, margin = q.max(-1), max(here.step_gaps.mean().item(), 1e-14 * probe.size)
-    slacks = np.where(game.conditions.allowed, best[..., None] - q + margin, 1)
-    return here, best + margin * as_array(probe.modules.chain.weights(here.flow)).cumsum()[::-1, None], slacks
+    slacks = np.where(problem.conditions.allowed, best[..., None] - q + margin, 1)
+    return here, best + margin * as_array(probe.modules.timeline.weights(here.flow)).cumsum()[::-1, None], slacks

@@ -16,7 +16,7 @@ from mfoml_torch.core.standard import standard_policy
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.linear.conditions import Conditions, as_array
 from mfoml_torch.solvers.linear.logit import LogitPoint
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 _SHORTEST_STEP, _LONGEST_STEP = 1e-7, 3.0
 _CORRECTIONS = 5
@@ -41,23 +41,23 @@ class PathFollowing(Method[PathState]):
     ends at an equilibrium, stable or not. It is slower than `Newton`, and the more so the longer the horizon.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> PathState:
-        standard = game.probe.game
+    def _init(self, problem: Problem, start: Evaluation) -> PathState:
+        standard = problem.probe.game
         prior = torch.lerp(standard_policy(standard, start.policy.detach()), uniform_policy(standard), 1e-3)
         return PathState(start.policy, start.flow, (prior / prior.amax(-1, keepdim=True)).log())
 
     @torch.no_grad()
-    def _step(self, game: PreparedGame, state: PathState) -> PathState:
-        conditions = game.conditions
+    def _step(self, problem: Problem, state: PathState) -> PathState:
+        conditions = problem.conditions
         conditions.plan.check_size("PathFollowing")
         reached = advance(conditions, self._position(conditions, state), self._lowest)
         if reached is None:
             return replace(state, stalled=True)
         point, heading, length = reached
-        policy = proportional(game.from_standard(conditions.as_tensor(point.policy)), game.allowed)
+        policy = proportional(problem.from_standard(conditions.as_tensor(point.policy)), problem.allowed)
         return PathState(
             policy,
-            game.from_standard(conditions.as_tensor(point.flow)),
+            problem.from_standard(conditions.as_tensor(point.flow)),
             state.log_prior,
             tuple(map(conditions.as_tensor, (point.level, point.advantages, point.masses))),
             point.temperature,

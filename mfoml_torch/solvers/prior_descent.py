@@ -8,7 +8,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import log_policy, tilted
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class PriorDescent(Method[PriorState]):
         if self.inner_steps is not None:
             checks.whole_number("inner_steps", self.inner_steps)
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> PriorState:
+    def _init(self, problem: Problem, start: Evaluation) -> PriorState:
         return PriorState(start.policy, start.flow, log_policy(start.policy))
 
-    def _step(self, game: PreparedGame, state: PriorState) -> PriorState:
-        q = game.evaluate(state.policy).mdp.optimal_q
-        scores, steps = tilted(state.log_prior, q, 1 / self.temperature, game.allowed), state.steps + 1
+    def _step(self, problem: Problem, state: PriorState) -> PriorState:
+        q = problem.evaluate(state.policy).mdp.optimal_q
+        scores, steps = tilted(state.log_prior, q, 1 / self.temperature, problem.allowed), state.steps + 1
         renewed = self.inner_steps is not None and steps % self.inner_steps == 0
         policy = scores.softmax(-1)
-        return PriorState(policy, game.evaluate(policy).flow, scores if renewed else state.log_prior, steps)
+        return PriorState(policy, problem.evaluate(policy).flow, scores if renewed else state.log_prior, steps)

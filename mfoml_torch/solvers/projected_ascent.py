@@ -8,7 +8,7 @@ from torch import Tensor
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import nearest_distribution
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.step_size import StepRule
 
 _RULE = StepRule(agree=0.2, growth=1.5, turn=-0.2, cut=0.6)
@@ -37,13 +37,13 @@ class ProjectedAscent(Method[AscentState]):
     contagion, where Newton's method stalls. It empties actions, so rewards must be finite at zero mass.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> AscentState:
+    def _init(self, problem: Problem, start: Evaluation) -> AscentState:
         return AscentState(start.policy, start.flow)
 
-    def _step(self, game: PreparedGame, state: AscentState) -> AscentState:
-        here = game.evaluate(state.policy)
-        step_size = state.step_size or _RULE.next(game, None, here.flow, None)
-        q = here.mdp.policy_q(state.policy).masked_fill(~game.allowed, -torch.inf)
+    def _step(self, problem: Problem, state: AscentState) -> AscentState:
+        here = problem.evaluate(state.policy)
+        step_size = state.step_size or _RULE.next(problem, None, here.flow, None)
+        q = here.mdp.policy_q(state.policy).masked_fill(~problem.allowed, -torch.inf)
         aim = state.policy + step_size * (q - q.amax(-1, keepdim=True))
         policy, root = nearest_distribution(aim), here.flow.sum(-1, keepdim=True).detach().sqrt()
         move, run = (policy - state.policy) * root, 0
@@ -51,6 +51,6 @@ class ProjectedAscent(Method[AscentState]):
             run = state.run + 1
             policy = nearest_distribution(aim + min(_MOMENTUM, run / (run + 3)) * state.velocity)
         rule = replace(_RULE, growth=1 + max((_RULE.growth - 1) * _CALMING**state.turns, _LEAST_GROWTH))
-        next_size = rule.next(game, step_size, move, state.move)
+        next_size = rule.next(problem, step_size, move, state.move)
         turns = state.turns + (next_size < step_size)
-        return AscentState(policy, game.evaluate(policy).flow, next_size, move, policy - state.policy, turns, run)
+        return AscentState(policy, problem.evaluate(policy).flow, next_size, move, policy - state.policy, turns, run)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,9 @@ class StepRule:
     turn: float
     cut: float
 
-    def next(self, game: PreparedGame, step_size: float | None, move: Tensor, last_move: Tensor | None) -> float:
+    def next(self, problem: Problem, step_size: float | None, move: Tensor, last_move: Tensor | None) -> float:
         """Return the step size after `move`, or a cautious first one for None."""
-        unit = 1 / (game.probe.scale * game.probe.duration**0.5)
+        unit = 1 / (problem.probe.scale * problem.probe.duration**0.5)
         if step_size is None or last_move is None:
             return 0.3 * unit if step_size is None else step_size
         lengths = (move.norm() * last_move.norm()).item()

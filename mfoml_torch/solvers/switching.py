@@ -11,7 +11,7 @@ from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.tables import blocks
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.linear.conditions import as_array
-from mfoml_torch.solvers.prepared import PreparedGame
+from mfoml_torch.solvers.problem import Problem
 
 # Each choice that may be switched costs one pass. Watching more, which a switch may turn wrong, costs next to nothing.
 _FREE, _WATCHED = 96, 1024
@@ -30,14 +30,14 @@ class Switching(Method[State]):
     measures each one's effect, and then tries thousands of sets of switches on those sums, without calling the game.
     """
 
-    def _init(self, game: PreparedGame, start: Evaluation) -> State:
+    def _init(self, problem: Problem, start: Evaluation) -> State:
         return State(start.policy, start.flow)
 
     @torch.no_grad()
-    def _step(self, game: PreparedGame, state: State) -> State:
-        here = game.evaluate(state.policy)
+    def _step(self, problem: Problem, state: State) -> State:
+        here = problem.evaluate(state.policy)
         policy, masses = here.policy.flatten(0, 1), here.flow.sum(-1).flatten()
-        q = here.mdp.policy_q(here.policy).masked_fill(~game.allowed, -torch.inf).flatten(0, 1)
+        q = here.mdp.policy_q(here.policy).masked_fill(~problem.allowed, -torch.inf).flatten(0, 1)
         taken = policy.argmax(-1, keepdim=True)
         leads, rival = (q - q.gather(-1, taken)).scatter(-1, taken, -torch.inf).max(-1)
         leads = torch.where(policy.amax(-1) < 1, leads.abs(), leads).masked_fill(masses == 0, -torch.inf)
@@ -45,12 +45,14 @@ class Switching(Method[State]):
             return replace(state, stalled=True)
 
         rows = leads.topk(min(_WATCHED, int(leads.isfinite().sum()))).indices
-        choices = _Choices(game, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
+        choices = _Choices(problem, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
         singly = torch.cat([torch.zeros(1, len(rows)), torch.eye(len(rows))[:_FREE]]).to(rows)
-        width = policy.numel() * (1 if game.checked.fixed_kernel else game.checked.n_next)
+        width = policy.numel() * (1 if problem.modules.fixed_kernel else problem.modules.n_next)
         measured = as_array(torch.cat([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)]))
         base, effects = measured[0], measured[1:] - measured[0]
-        weights = as_array((masses.view(game.shape[:2]) * game.checked.chain.weights(masses)[:, None]).flatten()[rows])
+        weights = as_array(
+            (masses.view(problem.shape[:2]) * problem.modules.timeline.weights(masses)[:, None]).flatten()[rows]
+        )
 
         found, losses = _walk(base[:_FREE], effects[:, :_FREE], weights[:_FREE])
         if not losses.min() < here.exploitability:  # the equilibrium nearby is mixed
@@ -58,14 +60,14 @@ class Switching(Method[State]):
         found = np.pad(found, ((0, 0), (0, len(rows) - len(effects))))
         best = found[(_regrets(found, base, effects) @ weights).argmin()]
         policy = choices.policies(torch.from_numpy(best).to(rows).unsqueeze(0))[0]
-        return State(policy, game.evaluate(policy).flow)
+        return State(policy, problem.evaluate(policy).flow)
 
 
 @dataclass(frozen=True)
 class _Choices:
     """K `rows` of a policy `[T·S, A]`, and their `actions` `[2, K]`: the one taken, and its rival."""
 
-    game: PreparedGame
+    problem: Problem
     policy: Tensor
     rows: Tensor
     actions: Tensor
@@ -75,13 +77,13 @@ class _Choices:
         policies = self.policy.repeat(len(switches), 1, 1)
         chosen = torch.nn.functional.one_hot(self.actions.gather(0, switches), self.policy.shape[-1])
         policies[:, self.rows] = chosen.to(policies)
-        return policies.unflatten(1, self.game.shape[:2])
+        return policies.unflatten(1, self.problem.shape[:2])
 
     def leads(self, switches: Tensor) -> Tensor:
         """Return `[B, K]`, by how much each rival is the better action after those switches."""
         check_deadline()
         policies = self.policies(switches)
-        q = Evaluation(self.game.checked, policies).mdp.policy_q(policies).flatten(1, 2)
+        q = Evaluation(self.problem.modules, policies).mdp.policy_q(policies).flatten(1, 2)
         return q[:, self.rows, self.actions[1]] - q[:, self.rows, self.actions[0]]
 
 

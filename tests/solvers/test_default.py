@@ -8,12 +8,11 @@ from hypothesis import given
 import mfoml_torch as mf
 from experiments.game_family import member
 from experiments.plain_pass import plain_exploitability
-from mfoml_torch.core.policies import uniform_policy
 from mfoml_torch.solvers.cooling import Cooling
-from mfoml_torch.solvers.default import attempts
 from mfoml_torch.solvers.goal import Goal
+from mfoml_torch.solvers.in_turn import InTurn
 from mfoml_torch.solvers.linear import plan
-from mfoml_torch.solvers.prepared import prepared
+from mfoml_torch.solvers.rules import default_rule
 from mfoml_torch.solvers.switching import Switching
 from tests import random_games, reference
 from tests.games.small import PLAIN, small
@@ -159,14 +158,6 @@ def test_a_long_cyclic_game_settles_where_newton_stalls():
     assert reference.exploitability(game, mf.solve(game, Cooling(), tol=1e-8, max_steps=300).policy) <= 1e-8
 
 
-@pytest.mark.parametrize(("left", "averages"), [(0.5, True), (0.01, False)])
-def test_averaging_is_tried_only_when_no_digit_has_been_gained(left, averages):
-    game = prepared(small("bottleneck"))
-    rule = attempts(game, Goal(), uniform_policy(game))
-    tried = [next(rule), *(rule.send(left) for _ in range(7))]
-    assert any(isinstance(attempt.solver, mf.FictitiousPlay) for attempt in tried) == averages
-
-
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_switching_ends_the_circling_of_ascent_among_many_classes(dtype):
     game = mf.games.graphon_sis(40, 80).to(dtype)
@@ -187,6 +178,14 @@ def test_switching_leaves_a_mixed_equilibrium_to_other_methods():
     game = mf.games.left_right()
     near = mf.solve(game, mf.MirrorDescent(1.0), tol=1e-3).policy
     assert Switching().step(game, Switching().init(game, near)).stalled
+
+
+def test_a_state_of_the_default_solver_is_data_that_can_be_stepped_twice():
+    game, states = mf.games.garnet(8), []
+    mf.solve(game, callback=lambda step, state: states.append(state) or step == 4)
+    again = [InTurn(Goal(every_step=True), default_rule).step(game, states[2]) for _ in range(2)]
+    for state in again:
+        torch.testing.assert_close(state.policy, states[3].policy)
 
 
 def test_a_solve_repeats_to_the_last_digit():

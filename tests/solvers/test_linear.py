@@ -7,7 +7,7 @@ import mfoml_torch as mf
 from mfoml_torch.solvers.linear.derivatives import differentiate
 from mfoml_torch.solvers.linear.response import Response
 from mfoml_torch.solvers.linear.system import NewtonSystem
-from mfoml_torch.solvers.prepared import prepared
+from mfoml_torch.solvers.problem import Problem
 from tests import random_games
 
 
@@ -83,7 +83,7 @@ def test_the_reduced_system_solves_the_literal_one(name):
     a, b = random.normal(size=game.shape), random.normal(size=game.shape[:2])
     b -= b.mean(-1, keepdims=True)  # the derivatives are taken among distributions
 
-    conditions = prepared(game).conditions
+    conditions = Problem(game).conditions
     derivatives = differentiate(conditions, conditions.at(flow, flow > 0), values)
     shares = weights / weights.sum(-1, keepdims=True)
     system = NewtonSystem.build(derivatives, Response(weights, shares, shares, -1 / weights.sum(-1)))
@@ -115,7 +115,7 @@ def test_the_reduced_system_solves_the_literal_one(name):
     ],
 )
 def test_probing_finds_the_structure(make, coupled, by_mass, local):
-    probe = prepared(make()).structure
+    probe = Problem(make()).structure
     assert (probe.coupled, probe.by_mass, probe.local) == (coupled, by_mass, local)
 
 
@@ -124,7 +124,7 @@ def test_probing_finds_a_single_link_between_two_states():
         def forward(self, t, flow):
             return -flow - (torch.arange(50) == 17)[:, None] * flow[..., 49:, :1]
 
-    assert not prepared(on_a_grid(Linked())).structure.local
+    assert not Problem(on_a_grid(Linked())).structure.local
 
 
 class InNumPy(Priced):
@@ -150,7 +150,7 @@ class HalfDetached(Priced):
 )
 def test_probing_counts_the_aggregates_where_autograd_can_be_trusted(make, count):
     with torch.no_grad():
-        assert prepared(make()).structure.n_aggregates == count
+        assert Problem(make()).structure.n_aggregates == count
 
 
 @pytest.mark.parametrize("reward", [InNumPy, HalfDetached])

@@ -135,7 +135,7 @@ class Chain:
         for rows, pairs in (part.T for part in cases.split(size)):
             earned, kernels = met(self.modules, t, counts, rows, pairs, moving)
             places = origins[rows] * n_pairs + pairs
-            rewards.index_add_(0, places, chances[rows] * earned, alpha=self.modules.chain.discount**t)
+            rewards.index_add_(0, places, chances[rows] * earned, alpha=self.modules.timeline.discount**t)
             if moving:
                 first = kernels[:1] if first is None else first
                 self.independent &= bool((kernels == first).all())

@@ -30,8 +30,8 @@ class Independent:
         game = modules.game
         self.modules, self.profile, self.reads = modules, profile, reads
         some = Evaluation(modules, normalised(game.allowed.double()))
-        self.some_flow, self.mdp = some.flow, MDP(modules.chain, some.flow, some.kernels, game.action_mask)
-        self.live = modules.chain.reachable(profile.initials.sum(0), some.kernels, game.allowed)
+        self.some_flow, self.mdp = some.flow, MDP(modules.timeline, some.flow, some.kernels, game.action_mask)
+        self.live = modules.timeline.reachable(profile.initials.sum(0), some.kernels, game.allowed)
         self.flows = profile.flows(self.mdp)
 
     @staticmethod

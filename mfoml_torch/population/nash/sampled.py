@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import proportional, uniform_policy
@@ -97,7 +97,7 @@ class Sampler:
             mdp, states = self._played(agents, behaviour, seed)
             # A return is the first value plus each step's advantage, which leaves out most of the noise.
             advantages = (behaviour * mdp.q_values(lambda t, _: values[t])).sum(-1) - values
-            worth.append(mdp.chain.total(advantages.take_along_dim(states.unsqueeze(-1), -1)[..., 0]))
+            worth.append(mdp.timeline.total(advantages.take_along_dim(states.unsqueeze(-1), -1)[..., 0]))
             hindsight.append((mdp.optimal_q[:, 0].amax(-1) - values[0])[every, states[:, 0]])
         return torch.stack([worth[1], torch.stack(hindsight).amax(0)], -1) - worth[0].unsqueeze(-1)
 
@@ -110,7 +110,7 @@ class Sampler:
             tables = [mdp.rewards, *(kernel.probabilities for kernel in mdp.kernels if self.kernels is None)]
             sums = [total + x.sum(0) / len(agents) for total, x in zip(sums or [0] * len(tables), tables, strict=True)]
         return replace(
-            mdp, rewards=sums[0], kernels=self.kernels or [Kernel(x, self.modules.successors) for x in sums[1:]]
+            mdp, rewards=sums[0], kernels=self.kernels or [kernel_of(x, self.modules.successors) for x in sums[1:]]
         )
 
     def _played(self, agents: Tensor, behaviours: Tensor, seed: int) -> _Episodes:
@@ -134,9 +134,9 @@ class Sampler:
             earned, moves = self._tables(t, counts, self.kernels is None and t < self.env.horizon - 1)
             visited.append(states[every, agents])
             rewards.append(earned)
-            kernels.append(Kernel(moves, self.modules.successors))
+            kernels.append(kernel_of(moves, self.modules.successors))
             states = self.env.step(actions)[1] if t < self.env.horizon - 1 else states
-        mdp = MDP(self.modules.chain, torch.stack(rewards, 1), self.kernels or kernels[:-1], game.action_mask)
+        mdp = MDP(self.modules.timeline, torch.stack(rewards, 1), self.kernels or kernels[:-1], game.action_mask)
         return _Episodes(mdp, torch.stack(visited, 1))
 
     def _tables(self, t: int, counts: Tensor, moving: bool) -> tuple[Tensor, Tensor]:

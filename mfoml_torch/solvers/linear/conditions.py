@@ -11,11 +11,9 @@ from torch import Tensor
 
 from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.loop import Loop
+from mfoml_torch.core.matrices import Matrices
 from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.structure import Structure
-from mfoml_torch.solvers.linear import matrices
-from mfoml_torch.solvers.linear.matrices import Matrices
 from mfoml_torch.solvers.linear.plan import Plan
 
 # The least mass to divide by: the product of two reciprocals must stay within float64.
@@ -38,7 +36,7 @@ class Conditions:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.probe, game = structure, structure.probe, structure.game
         self.shape, self.plan = game.shape, Plan(structure)
-        self.successors = None if game.successors is None else as_array(game.successors)
+        self.timeline = structure.modules.timeline
         self.allowed = as_array(game.allowed)
         self._fixed: tuple[Kernel, Matrices] | None = None
         self._last: Point | None = None
@@ -50,7 +48,7 @@ class Conditions:
 
     def least_resistance(self, masses: np.ndarray) -> np.ndarray:
         """Return the least κ `[T, S]` that the system needs. A sparse one divides by it where crowding is free."""
-        if self.plan.order is None or self.probe.game.layout.stationary:
+        if self.plan.order is None or self.timeline.long_run:
             return np.zeros_like(masses)
         return ratio(1e-8 * self.probe.size, masses)
 
@@ -63,17 +61,13 @@ class Conditions:
     def at_once(self, point: Point, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Q `[T, S, A]` and the arriving masses `[T, S]`, from each step's `values` `[T, S]`."""
         modules, (flow, later, rewards) = self.probe.modules, map(self.as_tensor, (point.flow, values, point.rewards))
-        q, arrivals = modules.chain.at_once(modules.initial, flow, later, rewards, point.kernels, None)
+        q, arrivals = modules.timeline.at_once(modules.initial, flow, later, rewards, point.kernels, None)
         return as_array(q), as_array(arrivals)
 
     def transport(self, point: Point) -> Matrices:
-        """Return the matrices whose transposes give the arriving masses: P, less what closes a loop's classes."""
-        if not isinstance(chain := self.probe.modules.chain, Loop):
-            return point.moves
-        pins, sure = map(as_array, chain.closing(self.as_tensor(point.flow), point.kernels))
-        shape = (*self.shape[1:], 1)
-        entries, targets = (np.broadcast_to(x[:, None, None], shape) for x in (sure.astype(float), pins))
-        return point.moves - matrices.from_kernels(entries[None], targets, 1, self.plan.sparse)
+        """Return the matrices whose transposes give the arriving masses: P, less the timeline's `closing`."""
+        closing = self.timeline.closing(self.as_tensor(point.flow), point.kernels)
+        return point.moves if closing is None else point.moves - closing.matrices(1, 1, self.plan.sparse)
 
     def _evaluate(self, flow: np.ndarray, needed: np.ndarray) -> Point:
         modules, tensor = self.probe.modules, self.as_tensor(flow)
@@ -83,8 +77,7 @@ class Conditions:
         if self._fixed is not None:
             return Point(flow, rewards, *self._fixed)
         kernels = kernels_along(modules, tensor)
-        stack = as_array(kernels.probabilities.expand(modules.chain.n_moves, -1, -1, -1))
-        moves = kernels, matrices.from_kernels(stack, self.successors, len(flow), self.plan.sparse)
+        moves = kernels, kernels.matrices(modules.timeline.n_moves, len(flow), self.plan.sparse)
         if not self.structure.coupled:
             self._fixed = moves
         return Point(flow, rewards, *moves)

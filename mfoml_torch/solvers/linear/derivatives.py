@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.equations import Chain, next_masses, q_of
+from mfoml_torch.core.equations import next_masses, q_of
 from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.jacobian import Jacobian
-from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.matrices import Matrices
 from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.tables import blocks
+from mfoml_torch.core.timelines import Timeline
 from mfoml_torch.solvers.linear.conditions import Conditions, Point, as_array, ratio
-from mfoml_torch.solvers.linear.matrices import Matrices
 
 # The entries of perturbed results that are held at once.
 _CHUNK_ENTRIES = 2**19
@@ -30,7 +30,7 @@ class Derivatives:
     and their `diversion` Hᵀ `[T, k, S]` if the transitions read them.
     """
 
-    chain: Chain
+    timeline: Timeline
     moves: Matrices
     transport: Matrices
     order: np.ndarray | None
@@ -50,7 +50,7 @@ class Derivatives:
 def differentiate(conditions: Conditions, point: Point, values: np.ndarray) -> Derivatives:
     """Return the derivatives at `point`, where the values are `values` `[T, S]`."""
     plan, structure, (horizon, n_states, n_actions) = conditions.plan, conditions.structure, conditions.shape
-    common = structure.modules.chain, point.moves, conditions.transport(point), plan.order
+    common = structure.modules.timeline, point.moves, conditions.transport(point), plan.order
     aggregates: np.ndarray | None
     if plan.by_aggregates:
         aggregates, q, sent = _by_aggregates(conditions, point, values)
@@ -69,13 +69,13 @@ def _by_aggregates(
     """Return U, G and Hᵀ by autograd. They are found anew at each point, since U turns unless it is a plain sum."""
     structure, flow = conditions.structure, conditions.as_tensor(point.flow)
     jacobian = Jacobian(structure.modules, flow, conditions.as_tensor(values), read_only=True)
-    chain = structure.modules.chain
+    timeline = structure.modules.timeline
     aggregates, directions = jacobian.aggregates(structure.probe.size, structure.most_aggregates)
     q, sent = torch.empty_like(directions), flow.new_zeros(len(flow), directions.shape[-1], flow.shape[1])
     for column, direction in enumerate(directions.unbind(-1)):
         check_deadline()
         q[..., column], arrivals = jacobian.times(direction, torch.zeros_like(flow[..., 0]))
-        sent[chain.sources, column] = arrivals[chain.targets]
+        sent[timeline.sources, column] = arrivals[timeline.targets]
     diversion = as_array(sent) if structure.coupled else None
     return as_array(aggregates.flatten(1, 2)), as_array(q.nan_to_num_(0, 0, 0)), diversion
 
@@ -100,7 +100,7 @@ def _by_differences(conditions: Conditions, point: Point, values: np.ndarray) ->
         if not local:  # a module may rely on being given a distribution
             flows /= flows.sum((-2, -1), keepdims=True)
         changes = _differences(conditions, point, values, conditions.as_tensor(flows))
-        q[chunk], sent[chunk, structure.modules.chain.sources] = map(as_array, changes)
+        q[chunk], sent[chunk, structure.modules.timeline.sources] = map(as_array, changes)
     changed = (point.flow.sum(-1) if by_mass else point.flow).reshape(horizon, -1, 1, len(columns))
     inverse = ratio(1 / (2 * fraction), changed)
     diversion = sent.swapaxes(0, 1) * inverse[:, 0, 0, :, None] if structure.coupled else None
@@ -114,8 +114,8 @@ def _differences(conditions: Conditions, point: Point, values: np.ndarray, flows
     q = (above - below).nan_to_num_(0, 0, 0)
     if not conditions.structure.coupled:
         return q, q.new_zeros(())
-    above, below = kernels_along(modules, flows).probabilities
-    change = Kernel(above - below, modules.successors)  # both equations are linear in the kernel
-    moving, later = modules.chain.sources, conditions.as_tensor(values[modules.chain.targets])
-    q[:, moving] = q_of(q[:, moving], change, later, modules.chain.discount)
+    above, below = (kernels := kernels_along(modules, flows)).probabilities
+    change = kernels.like(above - below)
+    moving, later = modules.timeline.sources, conditions.as_tensor(values[modules.timeline.targets])
+    q[:, moving] = q_of(q[:, moving], change, later, modules.timeline.discount)
     return q, next_masses(conditions.as_tensor(point.flow[moving]), change)

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.structure import Structure
 
 # Below this many pairs per step, looking for structure costs more than it saves.
@@ -68,7 +69,7 @@ class Plan:
         first_order = 3e5 + horizon * (1e5 + 1e5 * coupled + 40 * self.pairs + 2 * self._n_entries) + results
         flops, entries = self._size(self.columns)
         algebra = 1e6 + flops / 15 + 8 * entries
-        if modules.game.layout.stationary and self.order is not None:  # its flow and values take sparse LUs too
+        if modules.timeline.long_run and self.order is not None:  # its flow and values take sparse LUs too
             first_order += algebra / 2
         return 2 + (algebra + (6 if self.by_aggregates else 2) * self.columns * results) / first_order
 
@@ -97,10 +98,7 @@ class Plan:
         """Return the flops and the entries of a factorisation with k aggregates, by a count of its products."""
         (horizon, n, n_actions), pairs = self.shape, self.pairs
         if self.order is not None:
-            width = self._band[1]
-            if self.structure.game.layout.stationary:  # a sparse LU fills in less than this band
-                return 8.0 * n * width**2, 4 * n * (width + n_actions**2)
-            return float(horizon * n) * width**2, horizon * n * (width + 4 * n_actions**2)
+            return self.structure.modules.timeline.band_size(n, n_actions, self._band[1])
         moves = _SPARSE_COST * self._n_entries if self.sparse else pairs * n
         flops, entries = 9.0 * n**3 + 2.0 * moves * (n + k), 7 * n**2 + 4 * moves + 4 * pairs * k
         if self.local:
@@ -125,9 +123,9 @@ class Plan:
     @cached_property
     def _band(self) -> tuple[np.ndarray, int]:
         """The values by step and then state, or the other way round, whichever gives the narrower band; its width."""
-        (horizon, n_states, _), successors = self.shape, self.structure.game.successors
+        (horizon, n_states, _), probe = self.shape, self.structure.probe
         state, action, entry = self._moves.nonzero()
-        target = entry if successors is None else successors.numpy(force=True)[state, action, entry]
+        target = kernels_along(probe.modules, probe.at.flow).targets.numpy(force=True)[state, action, entry]
         graph = sparse.csr_matrix((np.ones(len(state)), (state, target)), (n_states, n_states))
         states = reverse_cuthill_mckee(graph)
         position = np.argsort(states)

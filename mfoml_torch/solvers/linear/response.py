@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
+from mfoml_torch.core import matrices
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.solvers.linear import matrices
-from mfoml_torch.solvers.linear.matrices import Matrices
+from mfoml_torch.core.matrices import Matrices
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mfoml_torch.core.equations import Chain
-from mfoml_torch.solvers.linear import matrices
+from mfoml_torch.core import matrices
+from mfoml_torch.core.matrices import Matrices, apply, transposed
+from mfoml_torch.core.timelines import Timeline
+from mfoml_torch.core.timelines.base import Factorisation
 from mfoml_torch.solvers.linear.derivatives import Derivatives
-from mfoml_torch.solvers.linear.factorisation import Factorisation, factorise
-from mfoml_torch.solvers.linear.matrices import Matrices, apply, earlier, later, transposed
 from mfoml_torch.solvers.linear.response import Response
 
 
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 class NewtonSystem:
     """Without G the game is local, and `response` holds its crowding. Without U the aggregates are the masses."""
 
-    chain: Chain
+    timeline: Timeline
     response: Response
     reading: Side
     moving: Side
@@ -58,8 +58,8 @@ class NewtonSystem:
         if derivatives.crowding is not None:
             response = response.feeling(derivatives.crowding, as_sparse)
         reading = Side(derivatives.transport, derivatives.aggregates, derivatives.diversion)
-        moving = Side(derivatives.chain.discount * moves, derivatives.feedback)
-        return cls(derivatives.chain, response, reading, moving, derivatives.order)
+        moving = Side(derivatives.timeline.discount * moves, derivatives.feedback)
+        return cls(derivatives.timeline, response, reading, moving, derivatives.order)
 
     def transposed(self) -> Self:
         """Return the adjoint: its `solve` maps cotangents of δd and δV to those of a and b."""
@@ -72,8 +72,8 @@ class NewtonSystem:
     def solve(self, q_residual: np.ndarray, mass_residual: np.ndarray) -> Step:
         """Return the solution for a `[T, S, A]` and b `[T, S]`. Its δQ includes a, and leaves out local crowding."""
         alone = self._step(q_residual, np.zeros_like(mass_residual), None)
-        masses, values = self._factorisation.solve(mass_residual + earlier(self.chain, alone.sent), alone.values)
-        return self._step(q_residual, masses, later(self.chain, values))._replace(values=values)
+        masses, values = self._factorisation.solve(mass_residual + self.timeline.earlier(alone.sent), alone.values)
+        return self._step(q_residual, masses, self.timeline.later(values))._replace(values=values)
 
     def _step(self, q: np.ndarray, masses: np.ndarray, next_values: np.ndarray | None) -> Step:
         """Solve each step by itself, given a, δμ and δV'."""
@@ -108,21 +108,22 @@ class NewtonSystem:
     @cached_property
     def _factorisation(self) -> Factorisation:
         """Factorise the matrices of `_step`: δμ' = α δμ + β δV' and δV = γ δμ + ε δV'."""
-        response, reading, moving, horizon = self.response, self.reading, self.moving, self.chain.horizon
+        response, reading, moving, horizon = self.response, self.reading, self.moving, self.timeline.horizon
         alpha = transposed(matrices.summed(response.spread, reading.moves))
         beta = response.between(reading.moves, moving.moves)
         gamma = matrices.from_states(response.slope[..., None, None], self.order is not None)
         epsilon = matrices.summed(response.shares, moving.moves)
+        if self.order is None:
+            alpha, beta, gamma, epsilon = (matrices.dense(x, horizon) for x in (alpha, beta, gamma, epsilon))
         if moving.aggregates is None:
-            return factorise(self.chain, self.order, alpha, beta, gamma, epsilon)
-        alpha, epsilon = matrices.dense(alpha, horizon), matrices.dense(epsilon, horizon)
+            return self.timeline.factorise(self.order, alpha, beta, gamma, epsilon)
         sent = response.between(reading.moves, moving.aggregates)
         sent += 0 if reading.direct is None else transposed(reading.direct)
         valued = matrices.summed(response.shares, moving.aggregates)
         if reading.aggregates is None:
-            return factorise(self.chain, None, alpha + sent, beta, gamma + valued, epsilon)
+            return self.timeline.factorise(None, alpha + sent, beta, gamma + valued, epsilon)
         by_values = response.between(reading.aggregates, moving.moves) + (0 if moving.direct is None else moving.direct)
         by_masses = transposed(matrices.summed(response.spread, reading.aggregates))
         by_masses, by_values = np.split(np.linalg.solve(self._loop, np.concatenate([by_masses, by_values], -1)), 2, -1)
         alpha, beta = alpha + sent @ by_masses, beta + sent @ by_values
-        return factorise(self.chain, None, alpha, beta, gamma + valued @ by_masses, epsilon + valued @ by_values)
+        return self.timeline.factorise(None, alpha, beta, gamma + valued @ by_masses, epsilon + valued @ by_values)

@@ -1,4 +1,4 @@
-"""The other way to join steps: one step, whose next step is itself."""
+"""One step, whose next step is itself."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -6,19 +6,23 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from mfoml_torch.core import settling
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.equations import Chain, flow_of, q_of, response_to, values_of
-from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.markov import MarkovChain
+from mfoml_torch.core.equations import flow_of, q_of, response_to, values_of
+from mfoml_torch.core.kernels import Kernel, kernel_of
+from mfoml_torch.core.matrices import Matrices, inverse
 from mfoml_torch.core.modes import all_entries, is_plain
-from mfoml_torch.core.resolvent import arrivals
+from mfoml_torch.core.timelines import settling
+from mfoml_torch.core.timelines.base import Factorisation, Timeline
+from mfoml_torch.core.timelines.markov import MarkovChain
+from mfoml_torch.core.timelines.resolvent import arrivals
 
 
 @dataclass(frozen=True)
-class Loop(Chain):
+class Loop(Timeline):
     """A stationary game, with the actions that are `allowed` `[S, A]`.
 
     Its masses are the long-run average from the initial ones, and its values are their own next values.
@@ -28,11 +32,7 @@ class Loop(Chain):
     _free: dict[Kernel, MarkovChain] = field(default_factory=dict, kw_only=True)
     _last_best: list[Tensor] = field(default_factory=list, kw_only=True)  # a solve's next search starts from it
 
-    @property
-    def sources(self) -> slice:
-        return slice(None)
-
-    targets = sources
+    sources, targets, long_run = slice(None), slice(None), True
 
     def weights(self, like: Tensor) -> Tensor:
         """Return `[1]`, Σ γ^t: in the long run, the one step counts for all."""
@@ -73,19 +73,32 @@ class Loop(Chain):
         self, initial: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel, terminal: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Balance leaves the mass of a closed class open, so what the class lacks arrives at one of its states."""
-        masses, (pins, sure) = flow[0].sum(-1), self.closing(flow, kernels)
+        masses, (pins, sure) = flow[0].sum(-1), self._classes(flow, kernels)
         lacking = torch.where((sure | (initial == 0)).all(), initial, masses.detach()) - masses
         arriving = kernels.push_forward(flow) + arrivals(lacking * sure, pins)
         return q_of(rewards, kernels, values, self.discount), arriving
 
-    def closing(self, flow: Tensor, kernels: Kernel) -> tuple[Tensor, Tensor]:
+    def closing(self, flow: Tensor, kernels: Kernel) -> Kernel:
+        pins, sure = (x[:, None, None].expand(*self.allowed.shape, 1) for x in self._classes(flow, kernels))
+        return kernel_of(sure.to(flow), pins)
+
+    def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
+        return not initial[~self._classes(flow, kernels)[1]].any()
+
+    def factorise(self, order: np.ndarray | None, *blocks: Matrices) -> Factorisation:
+        return _Around(*blocks)
+
+    def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
+        return 8.0 * n_states * width**2, 4 * n_states * (width + n_actions**2)  # a sparse LU fills in less than a band
+
+    def _classes(self, flow: Tensor, kernels: Kernel) -> tuple[Tensor, Tensor]:
         """Return for each state `[S]` the heaviest one of the class that it ends in, and whether that class is sure.
 
         The classes are those of an agent who tries every action.
         """
         if kernels not in self._free:
             self._free.clear()
-            kernel = Kernel(kernels.steps(1)[0].probabilities.detach(), kernels.successors)
+            kernel = kernels.like(kernels.steps(1)[0].probabilities.detach())
             self._free[kernels] = MarkovChain.of(kernel, self.allowed.to(flow))
         return self._free[kernels].heaviest(flow[0].sum(-1)), self._free[kernels].classes[0] >= 0
 
@@ -97,7 +110,7 @@ class Loop(Chain):
 
     def _best_values(self, kernel: Kernel, rewards: Tensor, policy: Tensor, temperature: float) -> Tensor:
         """Improve a policy until it gains nothing more (Howard, 1960). The best one's own change has no derivative."""
-        plain, earned = Kernel(kernel.probabilities.detach(), kernel.successors), rewards.detach()
+        plain, earned = kernel.like(kernel.probabilities.detach()), rewards.detach()
         policy = self._last_best[0] if self._last_best else policy
         values = self._values(plain, earned, policy, temperature)
         while True:
@@ -120,7 +133,29 @@ class Loop(Chain):
         tables = (kernel.probabilities, 3), (rewards[..., 0, :, :], 2), (policy[..., 0, :, :], 2)
         if kernel.probabilities.ndim == 3:
             return _each(partial(function, kernel), *tables[1:])
-        return _each(lambda probabilities, *rest: function(Kernel(probabilities, kernel.successors), *rest), *tables)
+        return _each(lambda probabilities, *rest: function(kernel.like(probabilities), *rest), *tables)
+
+
+class _Around:
+    """For one step that follows itself: LU of all 2S unknowns, dense or sparse."""
+
+    def __init__(self, alpha: Matrices, beta: Matrices, gamma: Matrices, epsilon: Matrices) -> None:
+        size = 2 * alpha.shape[-1]
+        if isinstance(alpha, np.ndarray):
+            check_deadline(size**3)
+            self.solved = inverse(np.eye(size) - np.block([[alpha[0], beta[0]], [gamma[0], epsilon[0]]]))
+            return
+        matrix = sparse.identity(size) - sparse.bmat([[alpha, beta], [gamma, epsilon]], format="csr")
+        scale = 1 / np.maximum(abs(matrix).max(1).toarray()[:, 0], 1)
+        try:
+            factors = splu((sparse.diags(scale) @ matrix).T.tocsc())
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError("Newton's system is singular.") from error
+        self.solved = lambda right: factors.solve(scale * right, "T")
+
+    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        masses, values = self.solved(np.append(f, g)).reshape(2, 1, -1)
+        return masses, values
 
 
 def _each(function: Callable[..., Tensor], *arguments: tuple[Tensor, int]) -> Tensor:

@@ -4,14 +4,15 @@ The functions here take both kinds, so the algebra that uses them is written onc
 pair, weights `[T, S, A]` go with its rows.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-
-from mfoml_torch.core.equations import Chain
+from scipy.linalg import lapack
 
 Matrices: TypeAlias = Any
+Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 def apply(matrices: Matrices, vectors: np.ndarray) -> np.ndarray:
@@ -86,32 +87,10 @@ def from_states(blocks: np.ndarray, as_sparse: bool) -> Matrices:
     return stack.reshape(horizon, n_states * rows, n_states * columns)
 
 
-def from_kernels(kernels: np.ndarray, successors: np.ndarray | None, horizon: int, as_sparse: bool) -> Matrices:
-    """Return P, with a row for each pair and a column for each next state, from `kernels` `[moves, S, A, S or K]`.
-
-    The matrix of a last step that has no move is zero.
-    """
-    n_moves, n_states, n_actions, _ = kernels.shape
-    shape = (horizon, n_states * n_actions, n_states)
-    if successors is None and not as_sparse:
-        return np.concatenate([kernels.reshape(n_moves, *shape[1:]), np.zeros((horizon - n_moves, *shape[1:]))])
-    t, state, action, entry = kernels.nonzero()
-    rows, values = (t * n_states + state) * n_actions + action, kernels[t, state, action, entry]
-    targets = entry if successors is None else successors[state, action, entry]
-    if as_sparse:
-        return sparse.csr_matrix((values, (rows, t * n_states + targets)), (shape[0] * shape[1], shape[0] * n_states))
-    return np.bincount(rows * n_states + targets, values, np.prod(shape)).astype(float, copy=False).reshape(shape)
-
-
-def later(chain: Chain, vectors: np.ndarray) -> np.ndarray:
-    """Return each step's next entry of `vectors` `[T, S]`, and zeros where there is none."""
-    shifted = np.zeros_like(vectors)
-    shifted[chain.sources] = vectors[chain.targets]
-    return shifted
-
-
-def earlier(chain: Chain, vectors: np.ndarray) -> np.ndarray:
-    """Return each step's previous entry of `vectors` `[T, S]`, and zeros where there is none."""
-    shifted = np.zeros_like(vectors)
-    shifted[chain.targets] = vectors[chain.sources]
-    return shifted
+def inverse(matrix: np.ndarray) -> Inverse:
+    """Return the function that solves with a square matrix, by LU. Raises `LinAlgError` if that is singular."""
+    scale = 1 / np.maximum(abs(matrix).max(1), 1)  # rows are scaled alike, or pivoting would follow their units
+    factors, pivots, singular = lapack.dgetrf(scale[:, None] * matrix, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("Newton's system is singular.")
+    return lambda right: lapack.dgetrs(factors, pivots, (scale * right.T).T, overwrite_b=True)[0]

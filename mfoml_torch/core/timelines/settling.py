@@ -12,9 +12,9 @@ from torch import Tensor
 
 from mfoml_torch.core.checks import NotFiniteError
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.markov import MarkovChain
 from mfoml_torch.core.modes import all_entries, is_tracked, on_values
-from mfoml_torch.core.resolvent import arrivals
+from mfoml_torch.core.timelines.markov import MarkovChain
+from mfoml_torch.core.timelines.resolvent import arrivals
 
 ChainAt = Callable[[Tensor], MarkovChain]
 

@@ -9,13 +9,10 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from mfoml_torch.core import resolvent
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
-from mfoml_torch.core.resolvent import arrivals
-
-# Up to this many states, a dense factorisation is quicker than a sparse one.
-_FEW_STATES = 200
+from mfoml_torch.core.timelines import resolvent
+from mfoml_torch.core.timelines.resolvent import arrivals
 
 
 @dataclass(frozen=True)
@@ -28,14 +25,7 @@ class MarkovChain:
     @classmethod
     def of(cls, kernel: Kernel, policy: Tensor) -> Self:
         """Return the chain of one kernel and one policy `[S, A]`."""
-        n_states, successors = len(policy), kernel.successors
-        every = torch.arange(n_states, device=policy.device).expand(n_states, -1)
-        if successors is None:
-            return cls((policy.unsqueeze(-2) @ kernel.probabilities).squeeze(-2), every)
-        weights, targets = (policy.unsqueeze(-1) * kernel.probabilities).flatten(1), successors.flatten(1)
-        if n_states > max(_FEW_STATES, 8 * targets.shape[1]):
-            return cls(weights, targets)
-        return cls(weights.new_zeros(every.shape).scatter_add(1, targets, weights), every)
+        return cls(*kernel.under(policy))
 
     def values(self, rewards: Tensor, discount: float) -> Tensor:
         """Return the discounted sums `[S]` of `rewards` `[S]`."""

@@ -1,67 +1,15 @@
-"""Factorising the forward-backward system in the masses μ and the values V:
-
-μ_{t+1} − α_t μ_t − β_t V_{t+1} = f_{t+1},    V_t − γ_t μ_t − ε_t V_{t+1} = g_t,    μ_0 = f_0.
-
-In a loop, t + 1 is t.
-"""
-
-from collections.abc import Callable
-from typing import Protocol
+"""Factorising Newton's system along a chain of steps, in time linear in their number."""
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
+from mfoml_torch.core import matrices
 from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.equations import Chain
-from mfoml_torch.core.loop import Loop
-from mfoml_torch.solvers.linear import matrices
-from mfoml_torch.solvers.linear.matrices import Matrices
-
-Inverse = Callable[[np.ndarray], np.ndarray]
+from mfoml_torch.core.matrices import Inverse, Matrices, inverse
 
 
-class Factorisation(Protocol):
-    """A factorised system."""
-
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return μ and V from the right sides, all `[T, S]`."""
-
-
-def factorise(
-    chain: Chain, order: np.ndarray | None, alpha: Matrices, beta: Matrices, gamma: Matrices, epsilon: Matrices
-) -> Factorisation:
-    """Factorise in time linear in T, and use up the blocks. Raises `LinAlgError` if the system is singular."""
-    blocks = [x if order is not None else matrices.dense(x, chain.horizon) for x in (alpha, beta, gamma, epsilon)]
-    if isinstance(chain, Loop):
-        return _Around(*blocks)
-    return _Sweep(*blocks) if order is None else _Sparse(chain.horizon, order, *blocks)
-
-
-class _Around:
-    """For one step that follows itself: LU of all 2S unknowns, dense or sparse."""
-
-    def __init__(self, alpha: Matrices, beta: Matrices, gamma: Matrices, epsilon: Matrices) -> None:
-        size = 2 * alpha.shape[-1]
-        if isinstance(alpha, np.ndarray):
-            check_deadline(size**3)
-            self.solved = inverse(np.eye(size) - np.block([[alpha[0], beta[0]], [gamma[0], epsilon[0]]]))
-            return
-        matrix = sparse.identity(size) - sparse.bmat([[alpha, beta], [gamma, epsilon]], format="csr")
-        scale = 1 / np.maximum(abs(matrix).max(1).toarray()[:, 0], 1)
-        try:
-            factors = splu((sparse.diags(scale) @ matrix).T.tocsc())
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("Newton's system is singular.") from error
-        self.solved = lambda right: factors.solve(scale * right, "T")
-
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        masses, values = self.solved(np.append(f, g)).reshape(2, 1, -1)
-        return masses, values
-
-
-class _Sweep:
+class Sweep:
     """Riccati's sweep. From the last step on, it finds how the values follow the masses: V_t = X_t μ_t + x_t.
 
     Put into the first equation, that gives (I − β_t X_{t+1}) μ_{t+1} = α_t μ_t + β_t x_{t+1} + f_{t+1}.
@@ -87,16 +35,7 @@ class _Sweep:
         return masses, matrices.apply(self.slopes, masses) + offsets
 
 
-def inverse(matrix: np.ndarray) -> Inverse:
-    """Return the function that solves with a square matrix, by LU. Raises `LinAlgError` if that is singular."""
-    scale = 1 / np.maximum(abs(matrix).max(1), 1)  # rows are scaled alike, or pivoting would follow their units
-    factors, pivots, singular = lapack.dgetrf(scale[:, None] * matrix, overwrite_a=True)
-    if singular:
-        raise np.linalg.LinAlgError("Newton's system is singular.")
-    return lambda right: lapack.dgetrs(factors, pivots, (scale * right.T).T, overwrite_b=True)[0]
-
-
-class _Sparse:
+class Band:
     """For local rewards, where γ is diagonal: μ is eliminated, which leaves a band in V alone, in the given order.
 
     The band is symmetric and definite if the game is monotone and has a potential, and Cholesky's method then takes

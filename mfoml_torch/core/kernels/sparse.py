@@ -1,0 +1,94 @@
+"""A kernel with a few listed next states for each pair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from mfoml_torch.core.checks import check_size
+from mfoml_torch.core.kernels.base import Kernel
+from mfoml_torch.core.modes import suits_numpy
+from mfoml_torch.core.tables import row_sums
+
+# Up to this many states, a Markov chain is quicker to factorise dense than sparse.
+_FEW_STATES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class SparseKernel(Kernel):
+    """Its `probabilities` `[..., S, A, K]` are those of the `successors` `[S, A, K]`."""
+
+    successors: Tensor
+
+    @property
+    def targets(self) -> Tensor:
+        return self.successors
+
+    def like(self, probabilities: Tensor) -> Kernel:
+        return SparseKernel(probabilities, self.successors)
+
+    def push_forward(self, flow: Tensor) -> Tensor:
+        moved = (flow.unsqueeze(-1) * self.probabilities).flatten(-3)
+        masses = moved.new_zeros(*moved.shape[:-1], flow.shape[-2])
+        return masses.scatter_add(-1, self.successors.flatten().expand_as(moved), moved)
+
+    def expect(self, values: Tensor) -> Tensor:
+        ahead = values.index_select(-1, self.successors.flatten()).unflatten(-1, self.successors.shape)
+        return row_sums(ahead * self.probabilities)
+
+    def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
+        weights, targets = (policy.unsqueeze(-1) * self.probabilities).flatten(1), self.successors.flatten(1)
+        if (n_states := len(policy)) > max(_FEW_STATES, 8 * targets.shape[1]):
+            return weights, targets
+        every = torch.arange(n_states, device=policy.device).expand(n_states, -1)
+        return weights.new_zeros(every.shape).scatter_add(1, targets, weights), every
+
+    def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
+        return self.successors.take(entries.add(pairs, alpha=self.successors.shape[-1]))
+
+    def lasting(self) -> Kernel:
+        if not suits_numpy(self.probabilities):
+            return self
+        (n_states, n_actions, width), targets = self.probabilities.shape, self.successors.numpy().ravel()
+        if targets.min() < 0 or targets.max() >= n_states:  # SciPy would not notice, and would read past its arrays
+            raise ValueError(f"transition.successors: an entry is outside 0..{n_states - 1}.")
+        index = np.int32 if len(targets) < 2**31 else np.int64
+        starts = np.arange(0, len(targets) + 1, width, dtype=index)
+        entries = self.probabilities.numpy().ravel(), targets.astype(index), starts
+        matrix = sparse.csr_array(entries, shape=(n_states * n_actions, n_states))
+        return _WithMatrix(self.probabilities, self.successors, matrix, matrix.T)
+
+
+@dataclass(frozen=True, eq=False)
+class _WithMatrix(SparseKernel):
+    """It also holds P `[S·A, S]` and Pᵀ for SciPy, whose products need no temporary `[S, A, K]`."""
+
+    matrix: sparse.csr_array
+    transpose: sparse.csc_array
+
+    def push_forward(self, flow: Tensor) -> Tensor:
+        if flow.ndim > 2 or not suits_numpy(flow):
+            return super().push_forward(flow)
+        return torch.from_numpy(self.transpose @ flow.numpy().ravel())
+
+    def expect(self, values: Tensor) -> Tensor:
+        if values.ndim > 1 or not suits_numpy(values):
+            return super().expect(values)
+        return torch.from_numpy((self.matrix @ values.numpy()).reshape(len(values), -1))
+
+
+def successor_table(pairs: np.ndarray, targets: np.ndarray, n_states: int, n_actions: int) -> Tensor:
+    """Return successors `[S, A, K]` from distinct moves, given as flat `pairs` in rising order and their `targets`.
+
+    A short row repeats its first successor, and a pair without moves leads to its own state.
+    """
+    slots = np.arange(len(pairs)) - np.searchsorted(pairs, pairs)
+    shape = n_states, n_actions, int(slots.max(initial=0)) + 1
+    check_size("transition", shape, "Use fewer states.")
+    first = np.arange(n_states).repeat(n_actions)
+    first[pairs[slots == 0]] = targets[slots == 0]
+    table = first[:, None].repeat(shape[2], 1)
+    table[pairs, slots] = targets
+    return torch.from_numpy(table).view(shape)

@@ -1,0 +1,7 @@
+"""How a game's steps are joined: a file for each way."""
+
+from mfoml_torch.core.timelines.base import Timeline
+from mfoml_torch.core.timelines.chain import Chain
+from mfoml_torch.core.timelines.loop import Loop
+
+__all__ = ["Chain", "Loop", "Timeline"]

@@ -1,0 +1,132 @@
+"""What a timeline is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from mfoml_torch.core.equations import q_of
+from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.matrices import Matrices
+
+
+class Factorisation(Protocol):
+    """Newton's system in the masses μ and the values V, factorised. With a prime for the next step, it is
+
+        μ' − α μ − β V' = f',        V − γ μ − ε V' = g,
+
+    and μ = f at a step that none leads to.
+    """
+
+    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return μ and V from the right sides, all `[T, S]`."""
+
+
+@dataclass(frozen=True)
+class Timeline(ABC):
+    """Joins T steps, of which the first `n_moves` have a transition. Each step counts `discount` times the last.
+
+    Attributes:
+        sources: The steps that lead to another.
+        targets: The steps that they lead to.
+        long_run: Whether a flow is the limit of endless steps, in which the smallest error adds up.
+    """
+
+    horizon: int
+    n_moves: int
+    discount: float = 1.0
+
+    sources: ClassVar[slice]
+    targets: ClassVar[slice]
+    long_run: ClassVar[bool]
+
+    @abstractmethod
+    def weights(self, like: Tensor) -> Tensor:
+        """Return `[T]`, what each step's money counts in a return."""
+
+    @abstractmethod
+    def forward(
+        self, initial: Tensor, policy: Tensor, kernel_at: Callable[[int, Tensor], Kernel]
+    ) -> tuple[Tensor, list[Kernel]]:
+        """Return the flow `[..., T, S, A]` of a policy, and the kernels that `kernel_at(t, flow)` gave on the way."""
+
+    @abstractmethod
+    def reachable(self, initial: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
+        """Return the pairs `[..., T, S, A]` on which some policy puts mass, given a mask `[T, S, A]`."""
+
+    @abstractmethod
+    def at_once(
+        self, initial: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel, terminal: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return each step's Q `[T, S, A]` and masses `[T, S]`, from guesses of its neighbours' flow and values.
+
+        `kernels` holds those of all moves. In an equilibrium, the results agree with the guesses.
+        """
+
+    @abstractmethod
+    def factorise(self, order: np.ndarray | None, *blocks: Matrices) -> Factorisation:
+        """Factorise Newton's system, and use up its `blocks` α, β, γ and ε. Raises `LinAlgError` if it is singular.
+
+        They are dense, or sparse if there is an `order` `[T * S]` in which the values form a band.
+        """
+
+    @abstractmethod
+    def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
+        """Return about the flops and the entries of that factorisation, for a band of this `width`."""
+
+    def closing(self, flow: Tensor, kernels: Kernel) -> Kernel | None:
+        """Return the moves that `at_once` takes off `kernels` so that the masses have one solution, if it needs any."""
+        return None
+
+    def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
+        """Tell whether `at_once` fixes all masses. If not, they hang on early choices that the flow does not show."""
+        return True
+
+    def total(self, by_step: Tensor) -> Tensor:
+        """Return the discounted sum `[...]` of amounts `[..., T]`."""
+        return (by_step if self.discount == 1 else by_step * self.weights(by_step)).sum(-1)
+
+    def backward(
+        self,
+        rewards: Tensor,
+        kernels: Sequence[Kernel],
+        terminal: Tensor | None,
+        values_at: Callable[[int, Tensor], Tensor],
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Yield t, Q `[..., S, A]` and V `[..., S]` from the last step on, where `values_at(t, q)` gives that V."""
+        values = terminal
+        for t, step in reversed(list(enumerate(rewards.unbind(-3)))):
+            q = step if values is None else q_of(step, kernels[t], values, self.discount)
+            yield t, q, (values := values_at(t, q))
+
+    def policy_ending(
+        self, rewards: Tensor, kernels: Sequence[Kernel], terminal: Tensor | None, policy: Tensor
+    ) -> Tensor | None:
+        """Return the values `[..., S]` that follow the last step, for an agent who plays `policy`."""
+        return terminal
+
+    def best_ending(
+        self,
+        rewards: Tensor,
+        kernels: Sequence[Kernel],
+        terminal: Tensor | None,
+        temperature: float,
+        guess: Tensor | None,
+    ) -> Tensor | None:
+        """Likewise for the best response at a temperature, which may be near the policy `guess`."""
+        return terminal
+
+    def later(self, vectors: np.ndarray) -> np.ndarray:
+        """Return each step's next entry of `vectors` `[T, S]`, and zeros where there is none."""
+        shifted = np.zeros_like(vectors)
+        shifted[self.sources] = vectors[self.targets]
+        return shifted
+
+    def earlier(self, vectors: np.ndarray) -> np.ndarray:
+        """Return each step's previous entry of `vectors` `[T, S]`, and zeros where there is none."""
+        shifted = np.zeros_like(vectors)
+        shifted[self.targets] = vectors[self.sources]
+        return shifted

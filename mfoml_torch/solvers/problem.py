@@ -1,0 +1,86 @@
+"""A game as algorithms get it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+
+from torch import Tensor
+
+from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.game import Game, check_game, flat, varied
+from mfoml_torch.core.modes import evaluating, same_entries
+from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.probe import Probe
+from mfoml_torch.core.standard import standard_policy
+from mfoml_torch.core.structure import Structure
+from mfoml_torch.solvers.linear.conditions import Conditions
+
+_under_way: ContextVar[tuple["Problem", ...]] = ContextVar("problems", default=())
+
+
+class Problem:
+    """A game with flat axes `[T, S, A]`. It must not change while this is in use, so what has been found out is kept.
+
+    Attributes:
+        game: A view of the user's game, with its own axes and class. That is what a user's solver gets.
+        flat: The same with the flat axes.
+        modules: Its modules.
+    """
+
+    def __init__(self, game: Game) -> None:
+        check_game(game)
+        self.game = varied(game)
+        self.flat = flat(self.game)
+        self.modules, self.layout, self.shape = CheckedModules(self.flat), self.flat.layout, self.flat.shape
+        self.timeline, self.initial, self.allowed = self.modules.timeline, self.flat.initial, self.flat.allowed
+        self._last: tuple[Evaluation, Tensor] | None = None
+
+    @cached_property
+    def probe(self) -> Probe:
+        """Its standard form, with the sizes of its rewards."""
+        return Probe(self.flat, self.modules)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What it reads of the flow."""
+        return Structure(self.probe)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """Its equations as Newton's method sees them."""
+        return Conditions(self.structure)
+
+    def evaluate(self, policy: Tensor) -> Evaluation:
+        """Evaluate a checked policy `[T, S, A]`. The driver and the solver ask in turn, so the last answer is kept."""
+        if self._last is None or self._last[0].policy is not policy or not same_entries(policy, self._last[1]):
+            self._last = Evaluation(self.modules, policy), policy.clone()  # the copy shows a change made in place
+        return self._last[0]
+
+    def evaluate_standard(self, policy: Tensor) -> Evaluation:
+        """Evaluate a checked policy `[T, S, A]` in the standard form."""
+        if self.probe.modules is self.modules:
+            return self.evaluate(policy)
+        return Evaluation(self.probe.modules, standard_policy(self.probe.game, policy))
+
+    def from_standard(self, table: Tensor) -> Tensor:
+        """Return a policy or a flow of the standard form as this problem's `[T, S, A]`."""
+        return table[: self.shape[0]].to(self.initial)
+
+
+@contextmanager
+def problem_of(game: Game) -> Iterator[Problem]:
+    """Give the problem of a game, in evaluation mode, to one thread at a time.
+
+    While it lasts, its own `game` leads back to it. So a user's solver that calls the library's loses no time.
+    """
+    if known := next((x for x in _under_way.get() if game is x.game), None):
+        yield known
+        return
+    check_game(game)
+    with evaluating(game):
+        token = _under_way.set((*_under_way.get(), problem := Problem(game)))
+        try:
+            yield problem
+        finally:
+            _under_way.reset(token)
