@@ -6,6 +6,7 @@ that nobody leaves, which holds its share of all the mass.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -75,6 +76,18 @@ class Layout:
 
     def _blocks(self, table: Tensor, after_states: int) -> Tensor:
         return table.unflatten(-1 - after_states, (1 if self.shares is None else len(self.shares), -1))
+
+
+class Spaces(Protocol):
+    """What a game or an environment tells of its policies."""
+
+    initial: Tensor
+    action_mask: Tensor | None
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def layout(self) -> Layout: ...
 
 
 def as_shares(value: object, count: int | None) -> Tensor:

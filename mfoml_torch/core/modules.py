@@ -10,7 +10,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.derivatives import guarded
 from mfoml_torch.core.kernels import Kernel, kernel_of
-from mfoml_torch.core.layout import Layout
+from mfoml_torch.core.layout import Spaces
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
 from mfoml_torch.core.tables import BLOCK, blocks, compact
 from mfoml_torch.core.timelines import Chain, Loop, Timeline
@@ -20,20 +20,14 @@ from mfoml_torch.core.timelines import Chain, Loop, Timeline
 _REWARD_BLOCK = 8 * BLOCK
 
 
-class Parts(Protocol):
+class Parts(Spaces, Protocol):
     """What a `Game` is made of."""
 
     reward: nn.Module
     transition: nn.Module
     terminal_reward: nn.Module | None
     discount: float
-    initial: Tensor
-    action_mask: Tensor | None
 
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def layout(self) -> Layout: ...
     @property
     def successors(self) -> Tensor | None: ...
     @property

@@ -1,31 +1,17 @@
 """Policies: checking a user's, and making one from weights or from a flow."""
 
-from typing import Protocol
-
 import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.layout import Layout
+from mfoml_torch.core.layout import Spaces
 from mfoml_torch.core.modes import all_entries, eager, on_values
 from mfoml_torch.core.tables import row_sums
 
 # Entries of a flow up to this size are a solver's noise, not mass.
 NOISE = 1e-10
-
-
-class Spaces(Protocol):
-    """What a game or an environment tells of its policies."""
-
-    initial: Tensor
-    action_mask: Tensor | None
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def layout(self) -> Layout: ...
 
 
 @eager

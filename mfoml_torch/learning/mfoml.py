@@ -195,7 +195,7 @@ class MFOML(IteratingModule):
             self._lacks_data = False
             rank_zero_warn(
                 "checkpoint: was saved with weights_only=True, which leaves out what was played. The policy is kept, "
-                "but the reward is fitted to new episodes alone."
+                "but the estimators are fitted to new episodes alone."
             )
         experience, returns = self._play(number)
         losses = self.fitter.absorb(self.model, experience, self._generator(number, 0, _STORE))

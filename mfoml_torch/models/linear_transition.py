@@ -45,6 +45,7 @@ class LinearTransition(Estimator):
     """
 
     is_transition = True
+    data_buffers = "gram", "moments", "chosen_at"
     state_features: Tensor | None
     successors: Tensor | None
     gram: Tensor
