@@ -16,7 +16,7 @@ def run(options: list[str]) -> None:
     """Solve a game. The best policy met is saved even when it is short of the tolerance."""
     parser = config.plain_parser("solve", "Compute a game's equilibrium.")
     config.add_game(parser)
-    names = parser.add_function_arguments(solve, skip={"game"}, as_group=False, sub_configs=True)
+    names = parser.add_function_arguments(solve, skip={"game", "callback"}, as_group=False, sub_configs=True)
     settings = parser.parse_args(config.expanded(options))
     made = parser.instantiate(settings)
     failure = None

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import varied
 from mfoml_torch.core.modes import constant
@@ -58,8 +59,8 @@ class FullSolve(Method[FullSolveState]):
     Args:
         max_steps: The most steps of each solve.
         radius: A trust region, for a game that is known only near the flows that were played. Solve number k moves the
-            flow by about `radius`/√k at most. At 1, the shares of all states or actions may change by a factor of
-            about e², up or down. By default there is no limit.
+            flow by about `radius`/√k at most. An even crowd that gathers on half of the states has moved by 0.74.
+            By default there is no limit.
     """
 
     max_steps: int = 200
@@ -132,6 +133,7 @@ def _descended(problem: Problem, start: Evaluation, tol: float, max_steps: int, 
     for step in range(1, max_steps + 1):
         if best.exploitability <= tol:
             break
+        check_deadline()
         moved = method._step(problem, state)
         if distance(moved.flow, state.flow) > radius / _STRIDES:
             state = replace(state, step_size=(moved.step_size or 0) / _STRIDES, velocity=None, run=0)
