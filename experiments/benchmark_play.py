@@ -32,7 +32,7 @@ class OwnNetwork(nn.Module):
 LEARNERS = {
     "features": lambda game, places: {"state_features": places},
     "default": lambda game, places: {},
-    "linear": lambda game, places: {"reward": mf.LinearReward()},
+    "linear": lambda game, places: {"reward": mf.LinearReward(), "solver": mf.FullSolve(100)},
     "own": lambda game, places: {"reward": OwnNetwork(game.n_states, game.n_actions)},
 }
 
@@ -109,7 +109,7 @@ def main() -> None:
     harness.table(options.out / "play.md", [*header, "slowest iteration", "warned"], rows)
     if ("market", "default") in runs:
         false = run("market", "linear", 0, options.iterations, options.landscape)
-        pictured = {f"LinearReward alone{', which warns' * false.warned}": false}
+        pictured = {f"LinearReward, no trust region{', which warns' * false.warned}": false}
         figure = audit_figure(pictured | {"model_based(env)": runs["market", "default"][0]})
         figure.savefig(options.out / "audit.png", dpi=110)
 
