@@ -159,6 +159,7 @@ def test_a_game_that_does_not_fit_is_refused_with_the_reason(name, reason):
         converted(name)
 
 
+@pytest.mark.filterwarnings("ignore:from_openspiel. the observation")
 def test_a_gradient_through_openspiels_rewards_is_refused():
     game = mf.interop.from_openspiel("mfg_crowd_modelling(size=6,horizon=4)")
     logits = torch.zeros(game.shape, dtype=torch.float64, requires_grad=True)
