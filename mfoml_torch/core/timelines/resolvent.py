@@ -47,7 +47,7 @@ def net_arrivals(amounts: np.ndarray, sources: np.ndarray, targets: np.ndarray, 
     """Return `[size]`, what reaches each state less what leaves it, from `amounts` `[n]` that go from one to another.
 
     Its sum over any set of states is right to far below the rounding of the amounts within that set. For that, each
-    amount is split into a coarse part, whose sums are exact, and a tiny rest (Rump, Ogita and Oishi, 2008).
+    amount is split into a coarse part, whose sums are exact, and a tiny rest.
     """
     grid = 4 * abs(amounts).sum()
     coarse = (amounts + grid) - grid
