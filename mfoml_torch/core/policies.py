@@ -41,6 +41,11 @@ def proportional(weights: Tensor, allowed: Tensor) -> Tensor:
     return weights / totals
 
 
+def followed_by(flow: Tensor, elsewhere: Tensor, allowed: Tensor) -> Tensor:
+    """Return the policy that a flow `[..., S, A]` follows, which is `elsewhere` in the states that have no mass."""
+    return proportional(torch.where(flow.any(-1, keepdim=True), flow, elsewhere), allowed)
+
+
 def nearest_distribution(points: Tensor) -> Tensor:
     """Project the last axis onto the probability simplex. An entry of -inf gets nothing."""
     points = points - points.amax(-1, keepdim=True)

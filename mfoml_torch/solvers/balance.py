@@ -5,13 +5,12 @@ in the long run. Newton's method balances it to within the rounding of the crowd
 """
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from mfoml_torch.core.matrices import Matrices
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.policies import followed_by
 from mfoml_torch.core.timelines.resolvent import net_arrivals
 from mfoml_torch.solvers.linear.conditions import NO_MASS, as_array
 from mfoml_torch.solvers.problem import Problem
@@ -24,7 +23,7 @@ def steady_policy(problem: Problem, flow: Tensor, policy: Tensor) -> Tensor:
     """Return the policy of the balanced flow nearest to `flow` `[1, S, A]`. It is `policy` where there is no mass."""
     pairs = as_array(flow.double())
     steady = problem.conditions.as_tensor(_balanced(pairs, problem.conditions.at(pairs, pairs > 0).moves))
-    return proportional(torch.where(steady.any(-1, keepdim=True), steady, policy), problem.allowed).to(policy)
+    return followed_by(steady, policy, problem.allowed).to(policy)
 
 
 def _balanced(flow: np.ndarray, moves: Matrices) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.policies import followed_by
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.problem import Problem
 
@@ -29,7 +29,5 @@ class ConditionalGradient(Method[State]):
             if lead < 0:
                 share = here.exploitability / (here.exploitability - lead)
                 flow = torch.lerp(here.flow, there.flow, share)
-                there = problem.evaluate(
-                    proportional(torch.where(flow.any(-1, True), flow, there.policy), problem.allowed)
-                )
+                there = problem.evaluate(followed_by(flow, there.policy, problem.allowed))
         return State(there.policy, there.flow)

@@ -14,7 +14,7 @@ from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import varied
 from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.policies import followed_by
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Method, Solver, State
 from mfoml_torch.solvers.driver import drive
@@ -150,7 +150,7 @@ def _descended(problem: Problem, start: Evaluation, tol: float, max_steps: int, 
 
 def _following(problem: Problem, flow: Tensor, policy: Tensor) -> Evaluation:
     """Evaluate the policy of a mixture of flows, which is `policy` in the states that have no mass."""
-    return problem.evaluate(proportional(torch.where(flow.any(-1, keepdim=True), flow, policy), problem.allowed))
+    return problem.evaluate(followed_by(flow, policy, problem.allowed))
 
 
 def _newton_steps(problem: Problem) -> int:
