@@ -160,12 +160,10 @@ def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
     """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
     flow = here.conditions.as_tensor(here.point.flow)
     policy = problem.from_standard(proportional(flow, problem.probe.game.allowed))
-    if not problem.timeline.long_run or problem.structure.coupled:
+    if not problem.timeline.long_run or problem.structure.coupled or abs(here.mass_residual).sum() > _BALANCED:
         return policy
     astray = abs(as_array(problem.evaluate(policy).flow) - here.point.flow).sum() * problem.probe.scale
-    if astray <= here.error or abs(here.mass_residual).sum() > _BALANCED:
-        return policy
-    return steady_policy(problem, flow, policy)
+    return policy if astray <= here.error else steady_policy(problem, flow, policy)
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
