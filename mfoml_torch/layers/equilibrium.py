@@ -141,9 +141,9 @@ class _Call(nn.Module):
         """Solve one game, and return its index among the results, its policy, its flow, its values and its Q."""
 
         def run() -> tuple[Tensor, ...]:
-            game = Problem(varied(self.game, initial=self.game.initial.detach().double()))
-            self.results.append((game, solve(game)))
-            here = game.evaluate_standard(self.results[-1][1].policy)
+            problem = Problem(varied(self.game, initial=self.game.initial.detach().double()))
+            self.results.append((problem, solve(problem)))
+            here = problem.evaluate_standard(self.results[-1][1].policy)
             q = self.goal.q_values(here)
             return torch.tensor(len(self.results) - 1), here.policy, here.flow, values_of(q, self.goal.temperature), q
 
@@ -168,12 +168,12 @@ class _Call(nn.Module):
         return self.standing_in(tensors, run)
 
     def _linearise(self, index: int, tensors: Sequence[Tensor], tracked: list[bool]) -> None:
-        game, solution = self.results[index]
+        problem, solution = self.results[index]
 
         def run() -> Linearisation:
-            modules = self._checked()
+            modules, named = self._checked(), dict(zip(self.names, own, strict=True))
             with torch.no_grad():
-                return Linearisation(game, self.goal, solution.policy, modules, dict(zip(self.names, own, strict=True)))
+                return Linearisation(problem, self.goal, solution.policy, modules, named)
 
         with differentiating():
             # Leaves of its own, so that checking their gradients does not run the hooks of the user's graph.

@@ -20,9 +20,8 @@ class Assumptions:
     def __init__(self, env: CheckedEnvironment) -> None:
         self.initial = env.initial.view(-1, env.n_states).double()
         self.sizes = env.n_agents * (self.initial.new_ones(1) if env.shares is None else env.shares.double())
-        self.open = (
-            set() if isinstance(env.env, Population) else {"initial", "shock"}
-        )  # it has its game's start and no shock
+        # A Population has its game's start and no shock.
+        self.open = set() if isinstance(env.env, Population) else {"initial", "shock"}
 
     def check(self, flows: Tensor) -> None:
         """Look at the flows `[E, T, (P,) S, A]` of episodes that were played with one policy."""

@@ -133,9 +133,8 @@ class AdaptiveReward(LinearReward):
         lead, residuals = _predicted(network, flows) - linear, sums - counts * linear
         # Each of those weights has taken up about one cell's noise, as in Mallows's Cp.
         optimism = fitted * (self.precisions * residuals.square() / counts).nanmean()
-        best = ((self.precisions * lead * residuals).sum() + optimism) / (
-            self.precisions * counts * lead.square()
-        ).sum()
+        curvature = (self.precisions * counts * lead.square()).sum()
+        best = ((self.precisions * lead * residuals).sum() + optimism) / curvature
         return best.nan_to_num().clamp(0, 1)
 
     def _set_share(self, share: Tensor) -> None:

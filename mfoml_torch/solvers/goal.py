@@ -53,9 +53,8 @@ class Goal:
         values = problem.probe.duration * problem.probe.size
         if self.temperature:
             return noise * (1 + values / self.temperature)
-        return (
-            noise * values * (problem.probe.duration if problem.timeline.long_run else 1)
-        )  # there, it recurs at every step
+        # In the long run, it recurs at every step.
+        return noise * values * (problem.probe.duration if problem.timeline.long_run else 1)
 
     def default_tolerance(self, problem: Problem) -> float:
         """Return a tight tolerance, with room above rounding for the sums of a pass."""
