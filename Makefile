@@ -62,9 +62,6 @@ benchmark: .venv-peers/ready .venv/ready
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
 	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_learning.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_play.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_simulators.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_variants.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_gradients.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_nash_conv.py
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_logs.py

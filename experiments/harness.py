@@ -98,6 +98,11 @@ def interval(samples: Any, digits: str = ".0f") -> str:
     return f"{mean:{digits}} ± {margin:{digits}}"
 
 
+def median_and_worst(samples: Sequence[float], digits: str) -> str:
+    """Write the median of `samples`, with the largest in brackets."""
+    return f"{np.median(samples):{digits}} ({max(samples):{digits}})"
+
+
 def band(axes: Axes, x: Any, samples: Any, label: str) -> None:
     """Draw the mean of `samples` `[seeds, len(x)]` with its 95% band."""
     mean, margin = mean_and_margin(samples)

@@ -80,17 +80,24 @@ def learner_reliability(random_games):
 
 
 @script("--games nearby --learners own --seeds 1 --iterations 2")
-def benchmark_play(play):
+def learner_on_walks(play):
     ((game, learner, regret, percent_after_one, *_),) = play
     assert (game, learner) == ("`nearby`", "own")
     assert regret == pytest.approx(1 + percent_after_one / 100, abs=0.006)
 
 
 @script("--jobs distancing --features with --seeds 1 --iterations 1", "simulators")
-def benchmark_simulators(simulators):
+def learner_on_simulators(simulators):
     ((job, _, percent_left, regret, worst, *_),) = simulators
     assert (job, regret) == ("`distancing`", 1)
     assert worst == pytest.approx(percent_left / 100, abs=0.006)
+
+
+@script("--games stationary --learners default --seeds 1 --iterations 1")
+def learner_on_variants(left):
+    ((game, learner, median, worst, _),) = left
+    assert (game, learner) == ("stationary", "default")
+    assert median == worst > 0
 
 
 @script("--agents 10 --episodes 1 --steps 2", "inverse")

@@ -79,7 +79,7 @@ def left(name: str, learner: str, seed: int, iterations: int) -> tuple[float, fl
 def main() -> None:
     """Run each learner on a new random game for each seed."""
     defaults = {"iterations": 20, "seeds": 5, "games": [*GAMES, *BUILT_IN], "learners": ["model_based", "default"]}
-    options, rows = harness.options(__doc__, "benchmark_variants", **defaults), []
+    options, rows = harness.options(__doc__, "learner_on_variants", **defaults), []
     for name in options.games:
         for learner in options.learners:
             runs = [left(name, learner, seed, options.iterations) for seed in range(options.seeds)]

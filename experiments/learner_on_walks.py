@@ -75,7 +75,7 @@ def row(runs: list[Run]) -> list[str]:
         ([x.seconds.sum() for x in runs], ".0f"),
         ([x.seconds[1:].max() / np.median(x.seconds) for x in runs], ".1f"),
     ]
-    cells = [f"{np.median(values):{form}} ({max(values):{form}})" for values, form in columns]
+    cells = [harness.median_and_worst(*column) for column in columns]
     return [*cells, f"{sum(x.warned for x in runs)} of {len(runs)}"]
 
 
@@ -96,7 +96,7 @@ def audit_figure(runs: dict[str, Run]) -> Figure:
 def main() -> None:
     """Write a row for each game and learner, and a picture of a false and a real equilibrium of `market`."""
     defaults = {"games": list(play_games.SHAPES), "learners": ["features", "default"], "seeds": 5, "iterations": 30}
-    options = harness.options(__doc__, "benchmark_play", **defaults, landscape=0)
+    options = harness.options(__doc__, "learner_on_walks", **defaults, landscape=0)
     torch.set_num_threads(1)
     rows, runs = [], {}
     for name, learner in itertools.product(options.games, options.learners):

@@ -43,14 +43,14 @@ def row(runs: list[Run]) -> list[str]:
         ([x.shares[1:].max() for x in runs], ".2f"),
         ([x.seconds for x in runs], ".0f"),
     ]
-    cells = [f"{np.median(values):{form}} ({max(values):{form}})" for values, form in columns]
+    cells = [harness.median_and_worst(*column) for column in columns]
     return [*cells, f"{sum(x.warned for x in runs)} of {len(runs)}"]
 
 
 def main() -> None:
     """Write a row for each job and choice of features, and draw the median curves."""
     defaults = {"jobs": list(simulators.MAIN), "features": ["with", "without"], "seeds": 3, "iterations": 20}
-    options = harness.options(__doc__, "benchmark_simulators", **defaults, workers=1)
+    options = harness.options(__doc__, "learner_on_simulators", **defaults, workers=1)
     groups = list(itertools.product(options.jobs, options.features))
     cases = [(*group, seed, options.iterations) for group in groups for seed in range(options.seeds)]
     results = harness.in_parallel(run, cases, options.workers)
