@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEERS := .venv-peers/bin
 LOWEST := $(CURDIR)/.venv-lowest/bin
 
-.PHONY: run test test-peers test-wheel test-lowest lint docs benchmark
+.PHONY: run test test-peers test-wheel test-lowest test-benchmarks lint docs benchmark
 
 # One logged run of the paper's online experiment, then all of its seeds and population sizes.
 run: .venv/ready
@@ -50,21 +50,19 @@ lint: .venv/ready
 docs: .venv-docs/ready
 	PATH="$(CURDIR)/.venv-docs/bin:$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
 
-benchmark: .venv-peers/ready .venv/ready
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_solve.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_openspiel.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_scale.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_literature.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_pass.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_graphon.py
-	$(PEERS)/pip install --quiet -c constraints.txt quantecon
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_stationary.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_fbs_step.py
-	OMP_NUM_THREADS=1 $(PEERS)/python experiments/benchmark_population.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_learning.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_gradients.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_nash_conv.py
-	OMP_NUM_THREADS=1 $(BIN)/python experiments/benchmark_logs.py
+# Those that need a peer run beside the peers. All others, and so any new one, run in .venv.
+WITH_PEERS := solve openspiel literature fbs_step stationary bench_mfg
+define run-benchmarks
+	$(BIN)/python -m benchmarks all --skip $(WITH_PEERS) $(1)
+	$(PEERS)/python -m benchmarks $(WITH_PEERS) $(1)
+endef
+
+benchmark: .venv/ready .venv-peers/benchmarks-ready
+	$(call run-benchmarks)
+
+# Each benchmark at a tiny size, so that none can rot.
+test-benchmarks: .venv/ready .venv-peers/benchmarks-ready
+	$(call run-benchmarks,--quick --root build/benchmarks)
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -75,6 +73,10 @@ benchmark: .venv-peers/ready .venv/ready
 .venv-peers/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-peers
 	$(PEERS)/pip install -c constraints.txt -e ".[test,mfglib,openspiel]" mfglib==0.3.0 open_spiel==2.0.2
+	touch $@
+
+.venv-peers/benchmarks-ready: .venv-peers/ready
+	$(PEERS)/pip install --quiet -c constraints.txt quantecon==0.11.4 bench-mfg-suite==0.1.3
 	touch $@
 
 .venv-docs/ready: docs/requirements.txt constraints.txt

@@ -1,13 +1,12 @@
-"""What the experiments share: options, quiet runs in parallel, confidence bands and tables."""
+"""What the experiments and the benchmarks share: options, quiet runs in parallel, confidence bands and tables."""
 
 import argparse
 import itertools
 import logging
 import multiprocessing
 import os
-import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,18 +19,32 @@ from scipy import stats
 import mfoml_torch as mf
 
 
-def options(description: str | None, name: str, **defaults: Any) -> argparse.Namespace:
-    """Parse an option for each of `defaults`, and make `out`, a new folder for the results."""
+def parser_for(
+    description: str | None, defaults: Mapping[str, Any], choices: Mapping[str, Collection[Any]]
+) -> argparse.ArgumentParser:
+    """Return a parser with an option for each of `defaults`. Those in `choices` take only the values there."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--root", type=Path, default=Path("runs"), help="where the new folder goes")
     for key, default in defaults.items():
-        many = isinstance(default, list)
-        kind = type(default[0] if many else default)
-        parser.add_argument(f"--{key}", type=kind, nargs="+" if many else None, default=default, help=str(default))
-    parsed = parser.parse_args()
-    folders = (parsed.root / f"{name}-{number}" for number in itertools.count(1))
-    parsed.out = next(folder for folder in folders if not folder.exists())
-    parsed.out.mkdir(parents=True)
+        kind, nargs = (type(default[0]), "+") if isinstance(default, list) else (type(default), None)
+        parser.add_argument(
+            f"--{key}", type=kind, nargs=nargs, default=default, choices=choices.get(key), help=str(default)
+        )
+    return parser
+
+
+def new_folder(root: Path, name: str) -> Path:
+    """Make the first of `name`-1, `name`-2 and so on that `root` does not hold yet."""
+    folders = (root / f"{name}-{number}" for number in itertools.count(1))
+    folder = next(folder for folder in folders if not folder.exists())
+    folder.mkdir(parents=True)
+    return folder
+
+
+def options(description: str | None, name: str, **defaults: Any) -> argparse.Namespace:
+    """Parse an option for each of `defaults`, and make `out`, a new folder for the results."""
+    parsed = parser_for(description, defaults, {}).parse_args()
+    parsed.out = new_folder(parsed.root, name)
     return parsed
 
 
@@ -56,16 +69,9 @@ def learn(
     return monitor
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    """Return the processor time of one call."""
-    began = time.process_time()
-    call()
-    return time.process_time() - began
-
-
 def peak() -> float:
     """Return the process's peak memory in MiB."""
-    import resource  # not every system has it, and only benchmarks need it
+    import resource  # not every system has it, and few scripts need it
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -79,11 +85,6 @@ def in_parallel(run: Callable[..., Any], cases: Iterable[tuple[Any, ...]], worke
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(workers or None, multiprocessing.get_context("spawn")) as pool:
         return dict(zip(cases, pool.map(run, *zip(*cases, strict=True)), strict=True))
-
-
-def alone(run: Callable[..., Any], *case: Any) -> Any:
-    """Return `run(*case)` from a fresh process of one thread, whose peak memory is its own."""
-    return in_parallel(run, [case], workers=2)[case]
 
 
 def mean_and_margin(samples: Any) -> tuple[np.ndarray, np.ndarray]:

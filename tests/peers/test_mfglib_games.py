@@ -4,7 +4,7 @@ import torch
 from mfglib.scoring import exploitability_score
 
 import mfoml_torch as mf
-from experiments.mfglib_games import TWINS
+from benchmarks.peers.mfglib_games import TWINS
 from tests import random_games
 
 

@@ -1,12 +1,11 @@
-"""CPU seconds to a NashConv of 1e-6 on OpenSpiel's games: its mirror descent, beside converting and `mf.solve`."""
+"""CPU seconds to a NashConv of 1e-6: OpenSpiel's mirror descent, beside converting and solving. Needs OpenSpiel."""
 
 import time
 import warnings
+from argparse import Namespace
 
-import harness
 import open_spiel.python.mfg.games  # noqa: F401  (it registers the games written in Python)
 import pyspiel
-import torch
 from open_spiel.python.mfg.algorithms.mirror_descent import MirrorDescent
 from open_spiel.python.mfg.algorithms.nash_conv import NashConv
 
@@ -21,6 +20,8 @@ GAMES = [
     "python_mfg_crowd_avoidance",
 ]
 RATES = (0.03, 0.1, 0.3, 1.0, 3.0)
+OPTIONS = {"games": GAMES, "limit": 60.0}
+QUICK = {"games": ["mfg_crowd_modelling(size=4,horizon=3)"], "limit": 0.05}
 
 
 def peer(game: pyspiel.Game, rate: float, limit: float) -> tuple[float, float]:
@@ -35,10 +36,8 @@ def peer(game: pyspiel.Game, rate: float, limit: float) -> tuple[float, float]:
     return best, spent
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Pick the peer's rate on runs a tenth as long, and then time both sides."""
-    options = harness.options(__doc__, "benchmark_openspiel", limit=60.0, games=GAMES)
-    torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "from_openspiel")
     rows = []
     for name in options.games:
@@ -60,8 +59,4 @@ def main() -> None:
                 f"{'at least ' * cut}{spent / ours:.0f}",
             ]
         )
-    harness.table(options.out / "openspiel.md", ["game", "its best rate", "OpenSpiel, s", "ours, s", "ratio"], rows)
-
-
-if __name__ == "__main__":
-    main()
+    options.table("openspiel", ["game", "its best rate", "OpenSpiel, s", "ours, s", "ratio"], rows)

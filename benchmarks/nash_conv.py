@@ -2,24 +2,26 @@
 
 import copy
 import time
+from argparse import Namespace
 
-import harness
 import numpy as np
 import torch
 
 import mfoml_torch as mf
+from benchmarks.measuring import built_in, timing
+
+OPTIONS = {"agents": [100, 1000, 10_000, 100_000], "seeds": 100}
+QUICK = {"agents": [100], "seeds": 1}
 
 
 def seconds(env: mf.Population, policy: torch.Tensor) -> float:
-    """Return the time of one call."""
-    began = time.perf_counter()
-    mf.nash_conv(env, policy)
-    return time.perf_counter() - began
+    """Return the least time of three calls."""
+    return min(timing.seconds(mf.nash_conv, env, policy, clock=time.perf_counter) for _ in range(3))
 
 
 def coverage(name: str, game: mf.Game, n_agents: int, mixing: float, seeds: int) -> list[object]:
     """Return a table row for a policy that is `mixing` of the way from the equilibrium to the uniform one."""
-    policy = torch.lerp(mf.solve(game).policy, game.allowed / game.allowed.sum(-1, keepdim=True).double(), mixing)
+    policy = torch.lerp(mf.solve(game).policy, built_in.uniform(game), mixing)
     exact = mf.nash_conv(mf.Population(game, n_agents), policy)
     hidden = copy.deepcopy(game)
     hidden.reward.depends_on = hidden.transition.depends_on = "flow"
@@ -34,19 +36,13 @@ def coverage(name: str, game: mf.Game, n_agents: int, mixing: float, seeds: int)
     return [f"`{name}`", n_agents, mixing, f"{exact.upper:.3g}", f"{lower:.3g} to {upper:.3g}", covered, methods]
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Write both tables."""
-    options = harness.options(__doc__, "benchmark_nash_conv", seeds=100)
-    torch.set_num_threads(1)
     game = mf.games.congestion()
-    policy, sizes = mf.solve(game).policy, (100, 1000, 10_000, 100_000)
-    rows = [[n, f"{min(seconds(mf.Population(game, n), policy) for _ in range(3)):.3f}"] for n in sizes]
-    harness.table(options.out / "cost.md", ["N", "seconds"], rows)
+    policy = mf.solve(game).policy
+    rows = [[n, f"{seconds(mf.Population(game, n), policy):.3f}"] for n in options.agents]
+    options.table("cost", ["N", "seconds"], rows)
     cases = [("beach_bar()", mf.games.beach_bar(), 50), ("sis(5)", mf.games.sis(5), 20)]
     rows = [coverage(*case, mixing, options.seeds) for case in cases for mixing in (0.02, 0.5)]
     header = ["game", "N", "mixing", "exact", "mean interval", f"covered, of {options.seeds}", "methods"]
-    harness.table(options.out / "coverage.md", header, rows)
-
-
-if __name__ == "__main__":
-    main()
+    options.table("coverage", header, rows)

@@ -1,4 +1,4 @@
-"""Bench-MFG's stationary games: the best of its own solvers, beside `mf.solve`. It needs `bench-mfg-suite==0.1.3`.
+"""Bench-MFG's stationary games: the best of its own solvers, beside `mf.solve`. Needs Bench-MFG.
 
 Its other games are left out: three have transitions that jump with the flow, and one does not run.
 """
@@ -6,10 +6,10 @@ Its other games are left out: three have transitions that jump with the flow, an
 import contextlib
 import io
 import time
+from argparse import Namespace
 from typing import Any, NamedTuple
 
 import benchmfg
-import harness
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,8 @@ METHODS = {
     "Boltzmann policy iteration": ("pi", "pi.variant=boltzmann_policy_iteration"),
     "particle swarm": ("pso",),
 }
+OPTIONS = CHOICES = {"games": GAMES, "methods": list(METHODS)}
+QUICK = {"games": ["no_interaction_game"], "methods": ["fixed point"]}
 
 
 class Moves(nn.Module):
@@ -118,8 +120,7 @@ def compare(name: str, methods: list[str]) -> list[str]:
     return [f"`{name}`", *theirs, f"{to_mark:.2g}", f"{run.seconds / to_mark:.2g}", f"{to_end:.2g}, to {reached:.0e}"]
 
 
-if __name__ == "__main__":
-    options = harness.options(__doc__, "benchmark_bench_mfg", games=GAMES, methods=list(METHODS))
-    torch.set_num_threads(1)
+def main(options: Namespace) -> None:
+    """Write a row for each game."""
     header = ["game", "its best", "ends at", "by its own score", "its s", "ours to that, s", "ratio", "ours to 1e-8, s"]
-    harness.table(options.out / "bench_mfg.md", header, [compare(name, options.methods) for name in options.games])
+    options.table("bench_mfg", header, [compare(name, options.methods) for name in options.games])

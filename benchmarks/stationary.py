@@ -1,18 +1,26 @@
-"""The default solver on stationary games: Aiyagari's economy beside QuantEcon, random games, and a large grid."""
+"""The default solver on stationary games: Aiyagari's economy, random games, and a large grid. Needs QuantEcon.
+
+Only the economy is set beside QuantEcon, so `--parts random grid` runs without it.
+"""
 
 import random
 import time
+from argparse import Namespace
 
-import harness
 import numpy as np
 import torch
-from game_family import member
 from scipy import optimize, sparse
 
 import mfoml_torch as mf
+from benchmarks.measuring import timing
+from experiments import harness
+from experiments.game_family import member
 
-GRIDS = [(100, 12.5), (200, 20.0)]
+ECONOMIES = {"aiyagari(100, 12.5)": (100, 12.5), "aiyagari(200, 20)": (200, 20.0)}
 DISCOUNTS = (0.5, 0.9, 0.99, 0.999)
+CHOICES = {"parts": ["economy", "random", "grid"], "games": list(ECONOMIES)}
+OPTIONS = CHOICES | {"repeats": 3, "first": 20_000, "seeds": 200, "side": 100}
+QUICK = {"games": ["aiyagari(100, 12.5)"], "repeats": 1, "seeds": 2, "side": 4}
 
 
 def endless(game: mf.Game, discount: float) -> mf.Game:
@@ -49,16 +57,14 @@ def searched_capital(n: int, top: float) -> float:
     return optimize.brentq(excess, 5, 11, xtol=1e-7)
 
 
-def economy(n: int, top: float) -> list[str]:
-    """Run both sides once to warm up, and take the least of three more runs."""
-    cells = [f"{n}, {top:g}"]
-    for side in (our_capital, searched_capital):
-        seconds = []
-        for _ in range(4):
-            began, capital = time.process_time(), side(n, top)
-            seconds.append(time.process_time() - began)
-        cells += [f"{capital:.7f}", f"{min(seconds[1:]):.2f}"]
-    return cells
+def economy(name: str, repeats: int) -> list[str]:
+    """Run each side once to warm up, and take the least of `repeats` more runs."""
+    cells, least = [f"`{name}`"], []
+    for side in (searched_capital, our_capital):
+        capital = side(*ECONOMIES[name])
+        least.append(min(timing.seconds(side, *ECONOMIES[name]) for _ in range(repeats)))
+        cells += [f"{capital:.7f}", f"{least[-1]:.2f}"]
+    return [*cells, f"{least[1] / least[0]:.2f}"]
 
 
 def plain_gain(game: mf.Game, policy: torch.Tensor, flow: torch.Tensor) -> tuple[float, float]:
@@ -101,25 +107,19 @@ def grid(side: int) -> list[str]:
     return [f"{game.n_states:,}", str(solution.steps), f"{time.process_time() - began:.0f}", f"{peak:.0f}"]
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Write a table for each part. The first seed is one that the solver was not developed on."""
-    parts = ["economy", "random", "grid"]
-    options = harness.options(__doc__, "benchmark_stationary", parts=parts, first=20_000, games=200, side=100)
     if "economy" in options.parts:
-        header = ["levels, top", "our K", "seconds", "QuantEcon's K", "seconds"]
-        harness.table(options.out / "aiyagari.md", header, [economy(*sizes) for sizes in GRIDS])
+        header = ["game", "QuantEcon's K", "seconds", "our K", "seconds", "ours over QuantEcon"]
+        options.table("aiyagari", header, [economy(name, options.repeats) for name in options.games])
     if "random" in options.parts:
-        results = {seed: random_game(seed) for seed in range(options.first, options.first + options.games)}
+        results = {seed: random_game(seed) for seed in range(options.first, options.first + options.seeds)}
         rows = []
         for end in ("solved", "not solved", "refused", "false claim"):
             steps = {seed: count for seed, (ended, count) in results.items() if ended == end}
             typical = f"{np.median(list(steps.values())):.0f}" if steps else ""
             rows.append([end, str(len(steps)), typical, "" if end == "solved" else " ".join(map(str, steps))])
-        harness.table(options.out / "random.md", ["end", "games", "median steps", "seeds"], rows)
+        options.table("random", ["end", "games", "median steps", "seeds"], rows)
     if "grid" in options.parts:
         header = ["states", "steps", "seconds", "peak MiB"]
-        harness.table(options.out / "grid.md", header, [harness.alone(grid, options.side)])
-
-
-if __name__ == "__main__":
-    main()
+        options.table("grid", header, [options.alone(grid, options.side)])

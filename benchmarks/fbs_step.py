@@ -1,22 +1,23 @@
-"""Seconds per step of FBS on `building_evacuation()`, beside MFGLib's, on one thread. Needs MFGLib."""
+"""Seconds per step of FBS on `building_evacuation()`, beside MFGLib's. Needs MFGLib."""
 
 import time
+from argparse import Namespace
 
-import harness
 import torch
 from mfglib.alg import OccupationMeasureInclusion
-from mfglib_games import TWINS
 
 import mfoml_torch as mf
+from benchmarks.peers.mfglib_games import TWINS
 
 STEP_SIZE = 0.001
+OPTIONS = {"game": "building_evacuation()", "steps": 20}
+QUICK = {"game": "beach_bar()", "steps": 2}
+CHOICES = {"game": list(TWINS)}
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Time the same steps in both libraries, set-up included and exploitability left out."""
-    options = harness.options(__doc__, "benchmark_fbs_step", steps=20)
-    torch.set_num_threads(1)
-    game, env = (make() for make in TWINS["building_evacuation()"])
+    game, env = (make() for make in TWINS[options.game])
 
     began, solver = time.perf_counter(), mf.FBS(STEP_SIZE)
     ours = solver.init(game)
@@ -32,8 +33,4 @@ def main() -> None:
 
     difference = (ours.flow - theirs.d.view(game.shape)).abs().max()
     row = [f"{our_seconds:.4f}", f"{their_seconds:.3f}", f"{their_seconds / our_seconds:.0f}", f"{difference:.0e}"]
-    harness.table(options.out / "fbs_step.md", ["ours, s", "MFGLib, s", "ratio", "largest difference in flow"], [row])
-
-
-if __name__ == "__main__":
-    main()
+    options.table("fbs_step", ["ours, s", "MFGLib, s", "ratio", "largest difference in flow"], [row])

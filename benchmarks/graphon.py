@@ -1,14 +1,18 @@
 """`graphon_sis` written as 101 populations of 2 states, beside the built-in game, which stacks them by hand."""
 
+from argparse import Namespace
 from functools import partial
 from typing import Any
 
-import harness
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 import mfoml_torch as mf
+from benchmarks.measuring import timing
+
+OPTIONS = {"classes": 101, "steps": 50, "repeats": 5}
+QUICK = {"classes": 3, "steps": 2, "repeats": 1}
 
 
 class IllnessAndCare(nn.Module):
@@ -51,25 +55,22 @@ def steps(solver: Any, count: int, game: mf.Game) -> float:
     return mf.solve(game, solver, max_steps=count, strict=False, progress=False).exploitability
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Time the two forms in turn, and take the median of each."""
-    options = harness.options(__doc__, "benchmark_graphon", classes=101, repeats=5)
-    torch.set_num_threads(1)
     stacked = mf.games.graphon_sis(classes=options.classes)
     initial = torch.full((options.classes, 2), 0.5, dtype=torch.float64)
     games = stacked, mf.Game(IllnessAndCare(), Contagion(stacked.transition), initial, stacked.horizon, 2)
     tasks = {
         "a pass": (one_pass, 20 * options.repeats),
-        "50 steps of `MirrorDescent`": (partial(steps, mf.MirrorDescent(1.0), 50), options.repeats),
-        "50 steps of the default solver": (partial(steps, None, 50), options.repeats),
+        f"{options.steps} steps of `MirrorDescent`": (
+            partial(steps, mf.MirrorDescent(1.0), options.steps),
+            options.repeats,
+        ),
+        f"{options.steps} steps of the default solver": (partial(steps, None, options.steps), options.repeats),
     }
     rows = []
     for name, (task, repeats) in tasks.items():
         scores = [f"{task(game):.6g}" for game in games]
-        times = np.median([[harness.seconds(partial(task, game)) for game in games] for _ in range(repeats)], 0)
+        times = np.median(timing.in_turn(partial(timing.seconds, task), games, repeats), 1)
         rows.append([name, *(f"{1e3 * x:.3g}" for x in times), f"{times[1] / times[0]:.2f}", " and ".join(scores)])
-    harness.table(options.out / "graphon.md", ["task", "stacked, ms", "populations, ms", "ratio", "reached"], rows)
-
-
-if __name__ == "__main__":
-    main()
+    options.table("graphon", ["task", "stacked, ms", "populations, ms", "ratio", "reached"], rows)

@@ -2,28 +2,38 @@
 
 import cProfile
 import pstats
-import resource
 import time
 import timeit
+from argparse import Namespace
 
-import harness
 import torch
 
 import mfoml_torch as mf
+from benchmarks.measuring import built_in, processes, timing
+from experiments import harness
 
 PARTS = {"factorising": "factorise", "derivatives": "differentiate", "scoring and passes": "evaluate|q_values"}
+CHOICES = {"parts": ["exact", "million", "horizon"]}
+OPTIONS = CHOICES | {
+    "games": ["building_evacuation(horizon=31)", "crowd_motion(horizon=21)"],
+    "side": 100,
+    "steps": 2000,
+    "horizon": 20,
+    "longer": 200,
+}
+QUICK = {"games": ["crowd_motion(2, 5, 5)"], "side": 3, "steps": 2, "horizon": 2, "longer": 3}
 
 
 def one_pass(game: mf.Game) -> tuple[float, float]:
     """Return the uniform policy's exploitability, and the seconds that it takes."""
-    uniform = torch.full(game.shape, 1 / game.n_actions, dtype=torch.float64)
+    uniform = built_in.uniform(game)
     seconds = min(timeit.repeat(lambda: mf.exploitability(game, uniform), number=1, repeat=10))
     return mf.exploitability(game, uniform).item(), seconds
 
 
-def exact(name: str, horizon: int) -> list[str]:
+def exact(name: str) -> list[str]:
     """Solve to 1e-8, and say where the time goes."""
-    game = getattr(mf.games, name)(horizon=horizon)
+    game = built_in.build(name)
     solution = min((mf.solve(game, tol=1e-8, progress=False) for _ in range(2)), key=lambda s: s.history[-1].seconds)
     seconds, profile = solution.history[-1].seconds, cProfile.Profile()
     profile.runcall(mf.solve, game, tol=1e-8, progress=False)
@@ -34,12 +44,12 @@ def exact(name: str, horizon: int) -> list[str]:
         for part, functions in PARTS.items()
     ]
     size, passes = f"{torch.Size(game.shape).numel():,}", f"{seconds / one_pass(game)[1]:,.0f}"
-    return [f"`{name}(horizon={horizon})`", size, f"{seconds:.1f}", passes, ", ".join(shares)]
+    return [f"`{name}`", size, f"{seconds:.1f}", passes, ", ".join(shares)]
 
 
-def million(steps: int) -> list[list[str]]:
-    """Say when a game of a million unknowns passes each share of the uniform policy's exploitability."""
-    game = mf.games.crowd_motion(horizon=20, length=100, width=100)
+def million(side: int, steps: int) -> list[list[str]]:
+    """Say when each share of the uniform policy's exploitability is passed. A side of 100 makes a million unknowns."""
+    game = mf.games.crowd_motion(horizon=20, length=side, width=side)
     start, seconds = one_pass(game)
     history = mf.solve(game, tol=1e-6 * start, max_steps=steps, strict=False, progress=False).history
     best, rows = min(record.exploitability for record in history) / start, []
@@ -60,21 +70,20 @@ def per_step(solver: str, horizon: int) -> tuple[float, float]:
     return (time.perf_counter() - began) / steps, harness.peak() - before
 
 
-def main() -> None:
+@processes.memory_limit(4)
+def main(options: Namespace) -> None:
     """Run the cases one at a time."""
-    options = harness.options(__doc__, "benchmark_scale", steps=2000)
-    resource.setrlimit(resource.RLIMIT_DATA, (4 * 2**30, 4 * 2**30))
-    rows = [harness.alone(exact, *case) for case in (("building_evacuation", 31), ("crowd_motion", 21))]
-    harness.table(options.out / "exact.md", ["game", "unknowns", "seconds", "passes", "where the time goes"], rows)
-    header = ["share of the uniform policy's", "steps", "seconds", "passes", "peak MiB"]
-    harness.table(options.out / "million.md", header, harness.alone(million, options.steps))
-    rows = []
-    for solver in ("Newton", "AcceleratedMirrorDescent"):
-        short, long = (harness.alone(per_step, solver, horizon) for horizon in (20, 200))
-        costs = [f"{1000 * seconds:.0f} ms, {memory:.0f} MiB" for seconds, memory in (short, long)]
-        rows.append([f"`{solver}`", *costs, f"{long[0] / short[0]:.1f}, {long[1] / short[1]:.1f}"])
-    harness.table(options.out / "horizon.md", ["per step", "horizon 20", "horizon 200", "growth"], rows)
-
-
-if __name__ == "__main__":
-    main()
+    if "exact" in options.parts:
+        header = ["game", "unknowns", "seconds", "passes", "where the time goes"]
+        options.table("exact", header, [options.alone(exact, name) for name in options.games])
+    if "million" in options.parts:
+        header = ["share of the uniform policy's", "steps", "seconds", "passes", "peak MiB"]
+        options.table("million", header, options.alone(million, options.side, options.steps))
+    if "horizon" in options.parts:
+        rows, horizons = [], (options.horizon, options.longer)
+        for solver in ("Newton", "AcceleratedMirrorDescent"):
+            short, long = (options.alone(per_step, solver, horizon) for horizon in horizons)
+            costs = [f"{1000 * seconds:.0f} ms, {memory:.0f} MiB" for seconds, memory in (short, long)]
+            rows.append([f"`{solver}`", *costs, *timing.growth(short, long)])
+        header = ["per step", *(f"horizon {horizon}" for horizon in horizons), "growth of time", "growth of memory"]
+        options.table("horizon", header, rows)

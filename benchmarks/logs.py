@@ -2,16 +2,19 @@
 
 import tempfile
 import time
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import harness
 import torch
 
 import mfoml_torch as mf
+from experiments import harness
 
 GAME, N_AGENTS = mf.games.congestion(), 50
+OPTIONS = {"episodes": [200, 3334, 10_000, 33_334], "seeds": 10}
+QUICK = {"episodes": [30], "seeds": 1}
 
 
 def written(path: Path, episodes: int, seed: int) -> None:
@@ -44,21 +47,16 @@ def estimated(path: Path) -> tuple[float, float, float]:
     return seconds, memory, (ours / uniform).item()
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Write and read each log in fresh processes, one after another."""
-    options = harness.options(__doc__, "benchmark_logs", episodes=[200, 3334, 10_000, 33_334], seeds=10)
     rows = []
     for episodes in options.episodes:
         runs, n_rows = [], episodes * GAME.horizon * N_AGENTS
         for seed in range(options.seeds if episodes == options.episodes[0] else 1):
             with tempfile.TemporaryDirectory() as folder:
-                harness.alone(written, path := Path(folder, "log.csv"), episodes, seed)
-                runs.append(harness.alone(counted, path, n_rows) + harness.alone(estimated, path))
+                options.alone(written, path := Path(folder, "log.csv"), episodes, seed)
+                runs.append(options.alone(counted, path, n_rows) + options.alone(estimated, path))
         worst = map(max, zip(*runs, strict=True))
         rows.append([f"{n_rows:,}", len(runs), *map(format, worst, (".2f", ".0f", ".1f", ".0f", ".2%"))])
     header = ["rows", "seeds", "read_counts: seconds", "MiB", "estimate: seconds", "MiB", "exploitability left"]
-    harness.table(options.out / "logs.md", header, rows)
-
-
-if __name__ == "__main__":
-    main()
+    options.table("logs", header, rows)

@@ -1,21 +1,22 @@
 """Time and memory of playing episodes against the number of agents, each size in a fresh process."""
 
 import time
+from argparse import Namespace
 
-import harness
 import torch
 
 import mfoml_torch as mf
+from benchmarks.measuring import built_in, timing
+from experiments import harness
 
-GAMES = {
-    "sis(horizon=5)": lambda: mf.games.sis(horizon=5),
-    "building_evacuation()": mf.games.building_evacuation,
-}
+GAMES = ["sis(horizon=5)", "building_evacuation()"]
+OPTIONS = {"games": GAMES, "agents": [10_000, 100_000, 1_000_000], "episodes": 20}
+QUICK = {"games": GAMES[:1], "agents": [10, 100], "episodes": 2}
 
 
 def run(name: str, n_agents: int, episodes: int) -> tuple[float, float]:
     """Return the least seconds of three rounds of play, and the growth of the peak memory in MiB."""
-    game, generator = GAMES[name](), torch.Generator().manual_seed(0)
+    game, generator = built_in.build(name), torch.Generator().manual_seed(0)
 
     def play(env: mf.Population) -> float:
         began = time.perf_counter()
@@ -31,20 +32,15 @@ def run(name: str, n_agents: int, episodes: int) -> tuple[float, float]:
     return seconds, harness.peak() - before
 
 
-def main() -> None:
+def main(options: Namespace) -> None:
     """Measure each size, one at a time."""
-    options = harness.options(__doc__, "benchmark_population", agents=[10_000, 100_000, 1_000_000], episodes=20)
     rows = []
-    for name in GAMES:
+    for name in options.games:
         previous = None
         for n_agents in options.agents:
-            cost = harness.alone(run, name, n_agents, options.episodes)
-            growth = [f"{new / old:.1f}" for new, old in zip(cost, previous, strict=True)] if previous else ["", ""]
+            cost = options.alone(run, name, n_agents, options.episodes)
+            growth = timing.growth(previous, cost) if previous else ["", ""]
             rows.append([f"`{name}`", f"{n_agents:,}", f"{cost[0]:.3f}", f"{cost[1]:.0f}", *growth])
             previous = cost
     header = ["game", "agents", "seconds", "MiB", "growth of time", "growth of memory"]
-    harness.table(options.out / "population.md", header, rows)
-
-
-if __name__ == "__main__":
-    main()
+    options.table("population", header, rows)

@@ -1,0 +1,1 @@
+"""What the benchmarks measure with: clocks, processes, an earlier commit, and games by name."""

@@ -1,0 +1,1 @@
+"""Our games in the terms of other libraries."""
