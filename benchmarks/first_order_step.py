@@ -1,23 +1,31 @@
 """A step of `AcceleratedMirrorDescent` inside `mf.solve`, beside the release, on the games from the literature."""
 
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from operator import call
 
 import mfoml_torch as mf
 from benchmarks.measuring import built_in, release, timing
 
-OPTIONS = {"games": built_in.LITERATURE, "steps": 30, "repeats": 3, "release": release.COMMIT}
+OPTIONS = {"games": built_in.LITERATURE, "steps": 30, "repeats": 5, "release": release.COMMIT}
 QUICK = {"games": ["kuramoto(5)"], "steps": 2, "repeats": 1, "release": release.at_hand()}
 WARM_UP_STEPS = 3
 
 
-def per_step(name: str, steps: int) -> tuple[float, float]:
-    """Return the seconds of a step with its scoring, by the solve's own clock, and the last exploitability."""
-    game, solver = built_in.build(name), mf.AcceleratedMirrorDescent()
-    first, *later = mf.solve(game, solver, tol=0, max_steps=steps, strict=False, progress=False).history
-    if not later:
-        raise SystemExit(f"{name}: the solve took no step, so there is none to time.")
-    return (later[-1].seconds - first.seconds) / len(later), later[-1].exploitability
+def per_step(name: str, steps: int, clock: Callable[[], float] = time.process_time) -> tuple[float, float]:
+    """Return the mean seconds of `steps` steps with their scoring, and the last exploitability.
+
+    The time of a solve of one step is taken off, which leaves out the set-up and the making of the result.
+    """
+    times, solver = [], mf.AcceleratedMirrorDescent()
+    for max_steps in (1, 1 + steps):
+        game, began = built_in.build(name), clock()
+        history = mf.solve(game, solver, tol=0, max_steps=max_steps, strict=False, progress=False).history
+        times.append(clock() - began)
+    if (further := len(history) - 2) < 1:
+        raise SystemExit(f"{name}: the solve ended within a step, so there is none to time.")
+    return (times[1] - times[0]) / further, history[-1].exploitability
 
 
 def main(options: Namespace) -> None:

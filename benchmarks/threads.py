@@ -21,7 +21,7 @@ QUICK = {"games": ["kuramoto(5)"], "steps": 2, "passes": 1, "repeats": 1}
 
 def per_step(name: str, steps: int) -> float:
     """Return the seconds of a step of `AcceleratedMirrorDescent`."""
-    return first_order_step.per_step(name, steps)[0]
+    return first_order_step.per_step(name, steps, time.perf_counter)[0]
 
 
 @torch.no_grad()
