@@ -103,13 +103,7 @@ class EquilibriumLayer(nn.Module):
             if last is not None and last.shape == problem.shape
             else uniform_policy(problem.flat)
         )
-        if self.tol is None and not self.temperature and problem.timeline.long_run:
-            # Derivatives need a flow at rest, and not the way there. So where that cannot be mended, it stays.
-            solution = drive(problem, goal, None, first, tol := goal.default_tolerance(problem))
-            if not isinstance(mended := goal.confirmed(problem, problem.evaluate(solution.policy), tol), str):
-                solution = replace(solution, policy=mended.policy)
-        else:
-            solution = drive(problem, goal, None, first, self.tol)
+        solution = drive(problem, goal, None, first, self.tol)
         # It goes on toward rounding, since derivatives need the digits, and at τ = 0 the exact actions in use.
         goal = replace(goal, every_step=True)
         tol = min(_ROUNDINGS * goal.rounding(problem), math.inf if self.tol is None else self.tol)

@@ -51,10 +51,9 @@ class Linearisation:
         supports = [(self.flow, self.policy, masses)]
         if not goal.temperature:
             supports, gap = [], here.step_gaps.sum().item()
+            first = here.flow[0].sum(-1) > np.finfo(float).eps  # less is a link between crowds, and no crowd
             for used in actions_in_use(conditions, self.flow, as_array(values), as_array(q), gap):
-                live = as_array(
-                    here.modules.timeline.reachable(here.flow[0].sum(-1), here.kernels, conditions.as_tensor(used))
-                )
+                live = as_array(conditions.timeline.reachable(first, here.kernels, conditions.as_tensor(used)))
                 moving = np.maximum(masses, NOISE) * live.any(-1, keepdims=True)
                 supports.append((self.flow * live, used / used.sum(-1, keepdims=True), moving))
         self.tangents, self.adjoints = [], []

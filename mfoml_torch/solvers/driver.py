@@ -2,9 +2,7 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -18,11 +16,12 @@ from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import NOISE, as_policy, first_policy, proportional
+from mfoml_torch.core.policies import as_policy, first_policy
 from mfoml_torch.solvers.advice import advice
 from mfoml_torch.solvers.base import Method, Solver, check_solver, public_state
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
+from mfoml_torch.solvers.long_run import keeping_flow, warn_of_creeping
 from mfoml_torch.solvers.problem import Problem, problem_of
 from mfoml_torch.solvers.rules import default_rule
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution, laid_out
@@ -83,7 +82,7 @@ def solve(
         options: dict[str, Any] = {"strict": strict, "progress": progress, "callback": callback}
         solution = drive(inner, goal, solver, first, *limits, public=True, **options)
         if inner.timeline.long_run and solution.converged and not goal.temperature and tol is None:
-            _warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
+            warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
         return solution
 
 
@@ -157,21 +156,6 @@ def drive(
     return solution
 
 
-def _warn_of_creeping(problem: Problem, policy: Tensor, flow: Tensor) -> None:
-    """Warn if the long run of a stationary policy is reached only by actions that are next to never taken."""
-    if not ((policy > 0) & (policy < NOISE)).any():
-        return
-    with suppress(checks.NotFiniteError):
-        sooner = problem.evaluate(proportional(policy * (policy >= NOISE), problem.allowed)).flow
-        if (apart := (sooner - flow).sum(-1).abs().sum().item() / 2) > 0.01:
-            warnings.warn(
-                f"solve: {apart:.0%} of the agents get from initial to this flow only by actions whose probability is "
-                f"below {NOISE:g}. The flow is at rest, but agents who play the policy from initial will not come near "
-                "it. Use a finite horizon for the way there, or start from the solution's masses.",
-                stacklevel=5,
-            )
-
-
 def _solution(
     problem: Problem, goal: Goal, best: Evaluation, policy: Tensor, converged: bool, history: list[Record]
 ) -> Solution:
@@ -179,21 +163,11 @@ def _solution(
     q = goal.q_values(best)
     if not (occupied := best.flow.any(-1, keepdim=True)).all():
         filled = torch.where(occupied, policy, response_to(q, goal.temperature))
-        if problem.timeline.long_run and not _same_flow(problem, filled, best.flow):
-            # Agents pass through these states before the long run, and a best response there would lead to another.
-            passed = best.modules.timeline.reachable(best.modules.initial, best.kernels, policy > 0)
-            filled = torch.where(passed.any(-1, keepdim=True), policy, filled)
-        policy = filled
+        policy = keeping_flow(problem, best, filled) if problem.timeline.long_run else filled
     values = values_of(q, goal.temperature)
     return Solution(
         policy, best.flow, best.exploitability, converged, len(history) - 1, history, values=values, q_values=q
     )
-
-
-def _same_flow(problem: Problem, policy: Tensor, flow: Tensor) -> bool:
-    with suppress(checks.NotFiniteError):
-        return torch.allclose(problem.evaluate(policy).flow, flow, rtol=0, atol=1e4 * torch.finfo(flow.dtype).eps)
-    return False
 
 
 class _Progress:

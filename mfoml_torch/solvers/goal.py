@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.equations import flow_of, response_to, values_of
+from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation, freeze
-from mfoml_torch.solvers.balance import steady_policy
+from mfoml_torch.solvers.long_run import steady_policy
 from mfoml_torch.solvers.problem import Problem
 
 # The default tolerance, as a share of a typical difference in return or, at a temperature, as a probability.
@@ -17,7 +17,7 @@ _TIGHT = 1e-10
 # Past this share of a typical difference in return, or this probability, an answer is wrong and not just rounded.
 _USEFUL = 1e-3
 # A state's own gap may be this many times the tolerance, since solvers weigh states by their masses.
-_PER_STATE = 1e4
+PER_STATE = 1e4
 # The rewards that a policy meets may be this many times smaller than typical ones, before the tolerance follows them.
 _SLACK = 100
 # Mending states may bring mass to others, which are mended in turn.
@@ -79,7 +79,8 @@ class Goal:
             own = min(tol, own if own >= tol else own + _SLACK * relative * _slope_met(here))
             values = values_of(q := here.mdp.optimal_q).unsqueeze(-1)
             gaps = (here.policy * (values - q).nan_to_num(posinf=0)).sum(-1, keepdim=True)
-            wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + min(_PER_STATE * own, _useful(problem))
+            most = min(PER_STATE * own, _useful(problem))
+            wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + most
             if not (self.every_step and wrong.any()):
                 return here if error <= own else f"The rewards that it meets call for a gap of {own:.1g} at most."
             t, state, _ = checks.first_true(gaps == gaps[wrong].max())
@@ -87,9 +88,7 @@ class Goal:
             try:
                 before, here = here, problem.evaluate(torch.where(wrong, response_to(q), here.policy))
                 if problem.timeline.long_run and self.error(here) > tol:  # that may have moved a trickle between crowds
-                    here = problem.evaluate(
-                        steady_policy(problem, flow_of(before.flow.sum(-1), here.policy), here.policy)
-                    )
+                    here = problem.evaluate(steady_policy(problem, before.flow, most / 2))
             except checks.NotFiniteError:
                 break
             if self.error(here) > tol:

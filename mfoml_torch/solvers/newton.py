@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks, matrices
+from mfoml_torch.core import checks
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional, uniform_policy
-from mfoml_torch.solvers.balance import steady_policy
 from mfoml_torch.solvers.base import Method, State
+from mfoml_torch.solvers.goal import PER_STATE
 from mfoml_torch.solvers.linear.conditions import NO_MASS, Conditions, Point, as_array
 from mfoml_torch.solvers.linear.derivatives import differentiate
 from mfoml_torch.solvers.linear.response import Response
 from mfoml_torch.solvers.linear.system import NewtonSystem
+from mfoml_torch.solvers.long_run import steady_policy
 from mfoml_torch.solvers.problem import Problem
 
 # It has stalled when this many steps have not cut its error by 30%.
@@ -25,8 +26,8 @@ _PATIENCE = 8
 _TO_BOUNDARY = 0.995
 # A floor under the slacks at which the linear system keeps some digits: about the root of the rounding error.
 _SAFE_FLOOR = 3e-8
-# A flow whose masses balance to within this is out of balance by rounding alone.
-_BALANCED = 1e-9
+# Once a state may lose no more than this share of the rewards, it is clear which actions are in use.
+_CLEAR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class NewtonState(State):
     error: float = math.inf
     milestone: float = math.inf
     waited: int = 0
+    first_masses: Tensor | None = field(default=None, kw_only=True)
     iterate: "_Iterate | None" = field(default=None, compare=False, repr=False)
 
 
@@ -87,6 +89,7 @@ class Newton(Method[NewtonState]):
             waited,
             there,
             stalled=stalled,
+            first_masses=conditions.as_tensor(there.first_masses),
         )
 
 
@@ -99,9 +102,11 @@ class _Direction(NamedTuple):
 class _Iterate:
     """An interior point, with its residuals. Unreachable pairs have no mass and take no part."""
 
-    def __init__(self, conditions: Conditions, point: Point, values: np.ndarray, slacks: np.ndarray) -> None:
+    def __init__(
+        self, conditions: Conditions, point: Point, values: np.ndarray, slacks: np.ndarray, first_masses: np.ndarray
+    ) -> None:
         self.conditions, self.point, self.values, self.slacks = conditions, point, values, slacks
-        flow = point.flow
+        self.first_masses, flow = first_masses, point.flow
         self.live, self.masses = flow > 0, flow.sum(-1)
         self.inverse_flow = self.live / np.where(self.live, flow, 1)
         q, arrivals = conditions.at_once(point, values)
@@ -128,7 +133,7 @@ class _Iterate:
             flow = self.point.flow + length * direction.flow
             point = self.conditions.at(flow / flow.sum((1, 2), keepdims=True), self.live)
             values, slacks = self.values + length * direction.values, self.slacks + length * direction.slacks
-            there = _Iterate(self.conditions, point, values, slacks)
+            there = _Iterate(self.conditions, point, values, slacks, self.first_masses)
             if there.error <= 1.5 * self.error:
                 break
             length /= 2
@@ -145,8 +150,6 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     floors, safe = [conditions.least_curvature], _SAFE_FLOOR * conditions.probe.scale
     if floors[0] < safe and here.error < 1e3 * safe * conditions.probe.duration:
         floors.append(safe)
-    if conditions.timeline.long_run:  # its equations can fold even in a monotone game, and damping gets past
-        floors += [floors[0] + here.error * factor for factor in (10, 1e3, 1e5)]
     for floor in floors:
         with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
             there = here.advanced(_direction(here, floor + damping * here.error / len(here.slacks)))
@@ -160,10 +163,13 @@ def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
     """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
     flow = here.conditions.as_tensor(here.point.flow)
     policy = problem.from_standard(proportional(flow, problem.probe.game.allowed))
-    if not problem.timeline.long_run or problem.structure.coupled or abs(here.mass_residual).sum() > _BALANCED:
+    if not problem.timeline.long_run or problem.structure.coupled:
         return policy
-    astray = abs(as_array(problem.evaluate(policy).flow) - here.point.flow).sum() * problem.probe.scale
-    return policy if astray <= here.error else steady_policy(problem, flow, policy)
+    astray = (problem.evaluate(policy).flow - flow).abs().sum().item() * problem.probe.scale
+    slack = PER_STATE * here.error
+    if astray <= 10 * here.error or slack > _CLEAR * problem.probe.scale:
+        return policy
+    return steady_policy(problem, flow.to(policy), slack)
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
@@ -183,8 +189,9 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
     length = min(1, here.reach(predictor))
     centring = min(1, here.products(predictor, length).sum() / here.gap) ** 3
     gap = max(centring * here.gap, min(here.gap, here.infeasibility / 10))
-    # Each state gets a share of the gap in proportion to its mass, so that nearly empty ones do not block the step.
-    target = here.live * here.masses[..., None]
+    # Each state gets a share of the gap in proportion to the mass that it has shown it can hold. One that cannot be
+    # filled would block the step if it got more, and one that is being emptied would if it got less.
+    target = here.live * (here.masses + here.first_masses)[..., None]
     target *= gap / target.sum()
     change = target - flow * slacks - length * predictor.flow * predictor.slacks
     direction = changing_products_by(change)
@@ -198,17 +205,7 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
         if here.reach(corrected := changing_products_by(change)) < 1.01 * length:
             break
         direction = corrected
-    if not conditions.timeline.long_run:
-        return direction
-    # The system loses digits as the weights spread. A long run adds up what is lost, so that is solved for again.
-    moved = direction.flow
-    left = here.mass_residual + matrices.apply(matrices.transposed(system.reading.moves), moved) - moved.sum(-1)
-    step = system.solve(np.zeros_like(flow), left)
-    return _Direction(
-        moved + step.flow * here.live,
-        direction.values + step.values,
-        direction.slacks - slacks * step.flow * here.inverse_flow,
-    )
+    return direction
 
 
 def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
@@ -218,7 +215,9 @@ def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
     if state.iterate is not None and state.iterate.conditions is conditions:
         return state.iterate
     flow = as_array(state.interior_flow)
-    here = _Iterate(conditions, conditions.at(flow, flow > 0), as_array(state.values), as_array(state.slacks))
+    first_masses = flow.sum(-1) if state.first_masses is None else as_array(state.first_masses)
+    values, slacks = as_array(state.values), as_array(state.slacks)
+    here = _Iterate(conditions, conditions.at(flow, flow > 0), values, slacks, first_masses)
     lost = here.mass_residual[here.masses == 0].sum()
     return here if here.error <= 2 * state.error and lost < 1e-14 else None
 
@@ -227,7 +226,8 @@ def _started(problem: Problem, policy: Tensor) -> _Iterate:
     here, values, slacks = centred(problem, policy)
     flow = as_array(here.flow)
     live = flow > NO_MASS
-    return _Iterate(problem.conditions, problem.conditions.at(flow * live, live), values, np.where(live, slacks, 1))
+    point = problem.conditions.at(flow * live, live)
+    return _Iterate(problem.conditions, point, values, np.where(live, slacks, 1), flow.sum(-1))
 
 
 def centred(problem: Problem, policy: Tensor) -> tuple[Evaluation, np.ndarray, np.ndarray]:

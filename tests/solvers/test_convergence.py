@@ -83,14 +83,24 @@ def test_a_stationary_epidemic_grows_from_a_small_seed(dtype, seed):
 
 
 @pytest.mark.filterwarnings("ignore:solve. .* will not come near")
-@pytest.mark.parametrize("shape", [(300,), (3, 20)], ids=["300 states", "3 populations"])
+@pytest.mark.parametrize("shape", [(300,), (1000,), (3, 20), (12, 20)], ids=str)
 def test_crowds_on_a_ring_that_trade_only_a_trickle_are_solved(shape):
     n, table = shape[-1], torch.rand(*shape, 3, dtype=F64, generator=torch.Generator().manual_seed(0))
     moves, steps = fixed([0.8, 0.1, 0.1]), torch.arange(3)[:, None] - 1 + torch.tensor([0, 1, -1])
     moves.register_buffer("successors", (torch.arange(n)[:, None, None] + steps) % n)
     reward = Fn(lambda m, t, f: table - n / 5 * (f.mean(-3, keepdim=True) if shape[1:] else f).sum(-1, keepdim=True))
     game = mf.Game(reward, moves, torch.full(shape, 1 / n, dtype=F64), None, 3, discount=0.95)
-    assert mf.solve(game, tol=1e-8, max_steps=40).converged
+    solution = mf.solve(game, mf.Newton(), max_steps=40)
+    flow = solution.flow.view(-1, n, 3)
+    arriving = torch.zeros_like(flow[..., 0]).index_add(
+        1, moves.successors.flatten(), (flow[..., None] * torch.tensor([0.8, 0.1, 0.1], dtype=F64)).flatten(1)
+    )
+    assert (arriving - flow.sum(-1)).abs().max() < 1e-14
+    rewards, values = reward(None, solution.flow).view(-1, n, 3), torch.zeros_like(arriving)
+    for _ in range(600):
+        q = rewards + 0.95 * values[:, moves.successors] @ torch.tensor([0.8, 0.1, 0.1], dtype=F64)
+        values = q.amax(-1)
+    assert (flow * (values[..., None] - q)).sum() < 1e-9
 
 
 @pytest.mark.parametrize(("limit", "other"), [("max_steps", "max_seconds"), ("max_seconds", "max_steps")])

@@ -77,9 +77,9 @@ class Timeline(ABC):
     def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
         """Return about the flops and the entries of that factorisation, for a band of this `width`."""
 
-    def closing(self, flow: Tensor, kernels: Kernel) -> Kernel | None:
-        """Return the moves that `at_once` takes off `kernels` so that the masses have one solution, if it needs any."""
-        return None
+    def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
+        """Return the matrices by whose transposes Newton's system moves the masses, from the kernels' own `moves`."""
+        return moves
 
     def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
         """Tell whether `at_once` fixes all masses. If not, they hang on early choices that the flow does not show."""

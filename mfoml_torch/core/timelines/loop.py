@@ -20,6 +20,10 @@ from mfoml_torch.core.timelines.base import Factorisation, Timeline
 from mfoml_torch.core.timelines.markov import MarkovChain
 from mfoml_torch.core.timelines.resolvent import arrivals
 
+# Newton's system takes this share of a change of mass out at each step. Crowds that trade less than that then keep
+# their sizes. Without it, rounding would move them.
+_SLOWEST = 1e-9
+
 
 @dataclass(frozen=True)
 class Loop(Timeline):
@@ -78,9 +82,10 @@ class Loop(Timeline):
         arriving = kernels.push_forward(flow) + arrivals(lacking * sure, pins)
         return q_of(rewards, kernels, values, self.discount), arriving
 
-    def closing(self, flow: Tensor, kernels: Kernel) -> Kernel:
+    def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
         pins, sure = (x[:, None, None].expand(*self.allowed.shape, 1) for x in self._classes(flow, kernels))
-        return kernel_of(sure.to(flow), pins)
+        closing = kernel_of(sure.to(flow), pins).matrices(1, 1, sparse.issparse(moves))
+        return (1 - _SLOWEST) * (moves - closing)
 
     def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
         return not initial[~self._classes(flow, kernels)[1]].any()

@@ -64,11 +64,6 @@ class Conditions:
         q, arrivals = modules.timeline.at_once(modules.initial, flow, later, rewards, point.kernels, None)
         return as_array(q), as_array(arrivals)
 
-    def transport(self, point: Point) -> Matrices:
-        """Return the matrices whose transposes give the arriving masses: P, less the timeline's `closing`."""
-        closing = self.timeline.closing(self.as_tensor(point.flow), point.kernels)
-        return point.moves if closing is None else point.moves - closing.matrices(1, 1, self.plan.sparse)
-
     def _evaluate(self, flow: np.ndarray, needed: np.ndarray) -> Point:
         modules, tensor = self.probe.modules, self.as_tensor(flow)
         rewards = as_array(modules.reward(step_numbers(tensor), tensor))

@@ -50,7 +50,8 @@ class Derivatives:
 def differentiate(conditions: Conditions, point: Point, values: np.ndarray) -> Derivatives:
     """Return the derivatives at `point`, where the values are `values` `[T, S]`."""
     plan, structure, (horizon, n_states, n_actions) = conditions.plan, conditions.structure, conditions.shape
-    common = structure.modules.timeline, point.moves, conditions.transport(point), plan.order
+    transport = conditions.timeline.transport(conditions.as_tensor(point.flow), point.kernels, point.moves)
+    common = conditions.timeline, point.moves, transport, plan.order
     aggregates: np.ndarray | None
     if plan.by_aggregates:
         aggregates, q, sent = _by_aggregates(conditions, point, values)
