@@ -109,7 +109,7 @@ def test_each_closed_class_keeps_the_mass_that_reaches_it():
     assert_near(masses(chain(kernel, [0.5, 0.25, 0, 0.25])), [0, 0.175, 0.175, 0.65])
 
 
-@pytest.mark.parametrize("size", [4, 300])
+@pytest.mark.parametrize("size", [4, 300, 4000])
 def test_barely_linked_parts_share_the_mass_by_the_ratio_of_their_links(size):
     half, states = size // 2, torch.arange(size)
     successors = torch.stack([states // half * half + (states + 1) % half, (states + half) % size], -1).unsqueeze(1)

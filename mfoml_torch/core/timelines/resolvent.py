@@ -14,13 +14,14 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.modes import NoGradient, in_forward_mode_twice, on_values, suits_numpy
 
 # A pivot starts at 1. One that ends below this has lost too many digits, and the elimination is done without loss.
 _SMALL_PIVOT = 1e-6
-# That takes S³/3 slow operations, which is some seconds at this size.
-_MOST_FOR_CARE = 1500
-_REFINEMENTS = 12
+
+# Solves with the transpose of I − jumps, or `back` with that matrix itself.
+Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
 def solve(weights: Tensor, targets: Tensor, leak: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
@@ -41,17 +42,6 @@ def as_matrix(weights: np.ndarray, targets: np.ndarray) -> sparse.csr_matrix:
     """Return the moves to other states as a matrix `[S, S]`."""
     states, entries = ((weights > 0) & (targets != np.arange(len(targets))[:, None])).nonzero()
     return sparse.csr_matrix((weights[states, entries], (states, targets[states, entries])), (len(targets),) * 2)
-
-
-def net_arrivals(amounts: np.ndarray, sources: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
-    """Return `[size]`, what reaches each state less what leaves it, from `amounts` `[n]` that go from one to another.
-
-    Its sum over any set of states is right to far below the rounding of the amounts within that set. For that, each
-    amount is split into a coarse part, whose sums are exact, and a tiny rest.
-    """
-    grid = 4 * abs(amounts).sum()
-    coarse = (amounts + grid) - grid
-    return np.add(*(np.bincount(targets, x, size) - np.bincount(sources, x, size) for x in (coarse, amounts - coarse)))
 
 
 class _Solve(torch.autograd.Function):
@@ -95,10 +85,10 @@ def _solved(weights: Tensor, targets: Tensor, leak: Tensor, right: Tensor, trans
     return torch.from_numpy(solved(b, False) / totals if transposed else solved(b / totals, True)).to(right)
 
 
-def _dense(jumps: np.ndarray, leaks: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+def _dense(jumps: np.ndarray, leaks: np.ndarray) -> Solver:
     """Factorise (I − jumps)ᵀ. Its columns are dominant, so no rows are swapped, and no solution turns negative."""
     factors, pivots, _ = lapack.dgetrf((np.eye(len(jumps)) - jumps).T, overwrite_a=True)
-    if not factors.diagonal().min() > _SMALL_PIVOT and (len(jumps) <= _MOST_FOR_CARE or not factors.diagonal().all()):
+    if not factors.diagonal().min() > _SMALL_PIVOT:
         # Grassmann, Taksar and Heyman (1985): a pivot is all that still leaves its state, and needs no subtraction.
         factors, pivots, leaks = -jumps.T, np.arange(len(jumps), dtype=pivots.dtype), leaks.copy()
         for k in range(len(jumps)):
@@ -109,25 +99,41 @@ def _dense(jumps: np.ndarray, leaks: np.ndarray) -> Callable[[np.ndarray, bool],
     return lambda right, back: lapack.dgetrs(factors, pivots, right, trans=int(back))[0]
 
 
-def _sparse(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+def _sparse(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Solver:
     """Likewise. One rounding more on the diagonal keeps a pivot from cancelling to 0."""
     matrix = ((1 + 2 * np.finfo(float).eps) * sparse.identity(len(leaks), format="csr") - jumps).T.tocsc()
     factors = splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True}, diag_pivot_thresh=0.1)
     if factors.U.diagonal().min() > _SMALL_PIVOT:
         return lambda right, back: factors.solve(right, "T" if back else "N")
-    moves = jumps.tocoo()
+    return _censored(jumps, leaks)
 
-    def refined(right: np.ndarray, back: bool) -> np.ndarray:
-        """Win the lost digits back, from residuals that have no cancellation."""
-        x = np.zeros_like(right)
-        for _ in range(_REFINEMENTS):
-            if back:
-                inflow = np.bincount(moves.row, moves.data * (x[moves.col] - x[moves.row]), len(x))
-            else:
-                inflow = net_arrivals(moves.data * x[moves.row], moves.row, moves.col, len(x))
-            x = x + (change := factors.solve(right - leaks * x + inflow, "T" if back else "N"))
-            if (abs(change) <= 1e-14 * abs(x)).all():
-                return x
-        return _dense(jumps.toarray(), leaks)(right, back) if len(leaks) <= _MOST_FOR_CARE else x
 
-    return refined
+def _censored(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Solver:
+    """Eliminate without subtraction too. Each round takes out states of which no two are neighbours, all at once."""
+    check_deadline()
+    size, generator, rounds = len(leaks), np.random.default_rng(0), []
+    while 10 * jumps.nnz < size**2 and size > 100:
+        sources, targets = (jumps + jumps.T).nonzero()
+        rank, kept = np.bincount(sources, minlength=size) + generator.random(size), np.zeros(size, bool)
+        kept[sources[rank[sources] > rank[targets]]] = True
+        into, out = jumps[kept][:, ~kept], jumps[~kept][:, kept]
+        jumps, leaks = jumps[kept][:, kept] + into @ out, leaks[kept] + into @ leaks[~kept]
+        jumps = jumps - sparse.diags(jumps.diagonal())
+        totals = np.maximum(leaks + jumps @ np.ones(size := len(leaks)), 1e-300)
+        jumps, leaks = (sparse.diags(1 / totals) @ jumps).tocsr(), leaks / totals
+        rounds.append((kept, into, out, totals))
+    last = _dense(jumps.toarray(), leaks) if size else lambda right, _: right
+
+    def solved(right: np.ndarray, back: bool) -> np.ndarray:
+        rights = [right.copy()]
+        for kept, into, out, totals in rounds:
+            right = (right[kept] + into @ right[~kept]) / totals if back else right[kept] + out.T @ right[~kept]
+            rights.append(right)
+        x = last(rights.pop(), back)
+        for (kept, into, out, totals), whole in zip(rounds[::-1], rights[::-1], strict=True):
+            whole[kept] = x = x if back else x / totals
+            whole[~kept] += out @ x if back else into.T @ x
+            x = whole
+        return x
+
+    return solved
