@@ -10,7 +10,7 @@ from torch import Tensor
 from mfoml_torch.core.checks import check_size
 from mfoml_torch.core.kernels.base import Kernel
 from mfoml_torch.core.modes import suits_numpy
-from mfoml_torch.core.tables import row_sums
+from mfoml_torch.core.tables import compact, row_sums
 
 # Up to this many states, a Markov chain is quicker to factorise dense than sparse.
 _FEW_STATES = 200
@@ -30,16 +30,20 @@ class SparseKernel(Kernel):
         return SparseKernel(probabilities, self.successors)
 
     def push_forward(self, flow: Tensor) -> Tensor:
-        moved = (flow.unsqueeze(-1) * self.probabilities).flatten(-3)
+        moved, successors = flow.unsqueeze(-1) * self.probabilities, compact(self.successors, 1)
+        moved = moved.sum_to_size(*moved.shape[:-3], *successors.shape).flatten(-3)
         masses = moved.new_zeros(*moved.shape[:-1], flow.shape[-2])
-        return masses.scatter_add(-1, self.successors.flatten().expand_as(moved), moved)
+        return masses.scatter_add(-1, successors.flatten().expand_as(moved), moved)
 
     def expect(self, values: Tensor) -> Tensor:
-        ahead = values.index_select(-1, self.successors.flatten()).unflatten(-1, self.successors.shape)
+        successors = compact(self.successors, 1)  # what all states or all actions share is looked up once
+        ahead = values.index_select(-1, successors.flatten()).unflatten(-1, successors.shape)
         return row_sums(ahead * self.probabilities)
 
     def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
-        weights, targets = (policy.unsqueeze(-1) * self.probabilities).flatten(1), self.successors.flatten(1)
+        targets = self.successors[:, :1] if self.successors.stride(1) == 0 else self.successors
+        weights = (policy.unsqueeze(-1) * self.probabilities).sum_to_size(targets.shape).flatten(1)
+        targets = targets.flatten(1)
         if (n_states := len(policy)) > max(_FEW_STATES, 8 * targets.shape[1]):
             return weights, targets
         every = torch.arange(n_states, device=policy.device).expand(n_states, -1)

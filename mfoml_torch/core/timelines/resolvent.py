@@ -40,8 +40,10 @@ def arrivals(amounts: Tensor, targets: Tensor) -> Tensor:
 
 def as_matrix(weights: np.ndarray, targets: np.ndarray) -> sparse.csr_matrix:
     """Return the moves to other states as a matrix `[S, S]`."""
-    states, entries = ((weights > 0) & (targets != np.arange(len(targets))[:, None])).nonzero()
-    return sparse.csr_matrix((weights[states, entries], (states, targets[states, entries])), (len(targets),) * 2)
+    moving = (weights > 0) & (targets != np.arange(len(targets))[:, None])
+    starts = np.append(0, moving.sum(1).cumsum())
+    (moves := sparse.csr_matrix((weights[moving], targets[moving], starts), (len(targets),) * 2)).sum_duplicates()
+    return moves
 
 
 class _Solve(torch.autograd.Function):
