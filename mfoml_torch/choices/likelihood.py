@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Self
 
 import torch
@@ -9,14 +10,12 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import response_to
-from mfoml_torch.core.evaluation import freeze
 from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.core.modes import eager, evaluating
 from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import uniform_policy
 from mfoml_torch.core.standard import standard_form
 from mfoml_torch.core.structure import ignores_flow
+from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 
 
@@ -47,16 +46,9 @@ class Logits:
         return other
 
     def _alone(self) -> Tensor | None:
-        """Return the soft Q at any flow, if it is also that at its own flow, which proves it to be an equilibrium's."""
-        modules = CheckedModules(standard := standard_form(self.game))
-        any_flow = standard.layout.normalised(uniform_policy(standard))
-        mdp = freeze(modules, any_flow)
-        q = mdp.soft_q(self.temperature)
-        with torch.no_grad():
-            own_flow = mdp.flow(modules.initial, response_to(q, self.temperature))
-        if not ignores_flow(modules, any_flow, own_flow):
-            return None
-        return self.game.layout.public(q[: self.game.horizon or 1])
+        modules = CheckedModules(standard_form(self.game))
+        found = responding_alone(modules, self.temperature, partial(ignores_flow, modules))
+        return None if found is None else self.game.layout.public(found[1][: self.game.horizon or 1])
 
 
 def log_likelihood(logits: Tensor, counts: Tensor) -> Tensor:

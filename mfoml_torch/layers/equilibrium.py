@@ -1,6 +1,7 @@
 """A game's equilibrium as a differentiable layer."""
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -15,6 +16,7 @@ from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import at_once, freeze
 from mfoml_torch.core.game import Game, check_game, varied
 from mfoml_torch.core.modes import (
+    all_entries,
     differentiating,
     eager,
     evaluating,
@@ -26,6 +28,8 @@ from mfoml_torch.core.modes import (
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import uniform_policy
 from mfoml_torch.core.standard import standard_form
+from mfoml_torch.core.structure import ignores_flow
+from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.implicit import with_derivatives
 from mfoml_torch.layers.linearisation import Linearisation
 from mfoml_torch.solvers.driver import drive
@@ -33,7 +37,7 @@ from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
 from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.rules import finishing_rule
-from mfoml_torch.solvers.solution import Solution, laid_out
+from mfoml_torch.solvers.solution import Record, Solution, laid_out
 
 Result = TypeVar("Result")
 # Twice the room that the default tolerance leaves above rounding, so that only a goal well in reach is pursued.
@@ -58,6 +62,8 @@ class EquilibriumLayer(nn.Module):
         NoGradient: If the derivative does not exist there, or for a second derivative.
     """
 
+    _reads_flow = False  # as far as is known
+
     def __init__(self, game: Game, *, temperature: float = 0.0, tol: float | None = None) -> None:
         super().__init__()
         check_game(game)
@@ -72,10 +78,14 @@ class EquilibriumLayer(nn.Module):
             tensors, goal = self._stand_ins({} if parameters is None else parameters), Goal(self.temperature, True)
             call = _Call(self.game, goal, list(tensors))
             layout = replace(self.game.layout, shares=tensors.get("shares", self.game.shares))
-            index, *tables = on_values(lambda *values: call.solved(values, self._solve), *tensors.values())
-            tables = call.with_derivatives(list(tensors.values()), index, *tables)
+            found = call.alone(list(tensors.values())) if self.temperature and not self._reads_flow else None
+            if found is None:
+                self._reads_flow = True
+                index, *tables = on_values(lambda *values: call.solved(values, self._solve), *tensors.values())
+                tables = call.with_derivatives(list(tensors.values()), index, *tables)
+                found = max((solution for _, solution in call.results), key=lambda x: x.exploitability), tables
+        worst, tables = found
         policy, flow, values, q = (table[: self.game.horizon or 1].to(self.game.initial.dtype) for table in tables)
-        worst = max((solution for _, solution in call.results), key=lambda solution: solution.exploitability)
         return laid_out(replace(worst, policy=policy, flow=flow, values=values, q_values=q), layout)
 
     def extra_repr(self) -> str:
@@ -130,6 +140,25 @@ class _Call(nn.Module):
         own = floating_tensors(self.game)
         shaped = {f"game.{name}": x.expand(own[name].shape) for name, x in zip(self.names, tensors, strict=True)}
         return torch.func.functional_call(self, shaped, (function,))
+
+    def alone(self, tensors: list[Tensor]) -> tuple[Solution, list[Tensor]] | None:
+        """Return the figures, and the tables with their derivatives, if the games ignore the flow."""
+
+        def ignoring(one: Tensor, other: Tensor, *plain: Tensor) -> list[Tensor]:
+            return [torch.tensor(self.standing_in(plain, lambda: ignores_flow(self._checked(), one, other)))]
+
+        def ignores(one: Tensor, other: Tensor) -> bool:
+            return bool(all_entries(on_values(ignoring, one, other, *tensors)[0]).all())
+
+        began, temperature = time.perf_counter(), self.goal.temperature
+        found = self.standing_in(tensors, lambda: responding_alone(self._checked(), temperature, ignores))
+        if found is None:
+            return None
+        mdp, q, policy, flow = found
+        with torch.no_grad():
+            gap = all_entries(replace(mdp, rewards=mdp.rewards.detach()).gap(flow)).max().item()
+        figures = Solution(policy, flow, gap, True, 0, [Record(gap, time.perf_counter() - began)])
+        return figures, [policy, flow, values_of(q, temperature), q]
 
     def solved(self, tensors: Sequence[Tensor], solve: Callable[[Problem], Solution]) -> tuple[Tensor, ...]:
         """Solve one game, and return its index among the results, its policy, its flow, its values and its Q."""

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import mfoml_torch as mf
-from tests import random_games, reference
+from tests import formulas, random_games, reference
 
 
 def normal(shape, seed=0):
@@ -228,3 +228,29 @@ def test_a_tiny_temperature_gives_the_gradient_at_zero_and_a_hook_runs_once():
     mf.EquilibriumLayer(game, temperature=1e-9, tol=1e-4)().policy[0, 0, 0].backward()
     assert game.reward.payoffs.grad.diagonal()[1:].tolist() == pytest.approx([2 / 9, -1 / 9], rel=1e-5)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_populations_that_ignore_the_flow_get_their_soft_values_without_a_solver(horizon):
+    generator = torch.Generator().manual_seed(0)
+    kernel = torch.rand(3, 2, 3, generator=generator).double().softmax(-1)
+    tables = torch.randn(2, 50, 3, 2, generator=generator).double().requires_grad_()
+    reward = formulas.Fn(lambda m, t, f: m.table, table=tables[0].tolist())
+    layer = mf.EquilibriumLayer(
+        mf.Game(reward, formulas.fixed(kernel), torch.full((50, 3), 1 / 3), horizon, 2, discount=0.5), temperature=1
+    )
+    values = tables.new_zeros(2, 50, 3)
+    for _ in range(horizon or 60):
+        values = (q := tables + 0.5 * torch.einsum("san,bpn->bpsa", kernel, values)).logsumexp(-1)
+    policies = torch.vmap(lambda table: layer({"reward.table": table}).policy)(tables)
+    found, expected = policies if horizon is None else policies[:, 0], q.softmax(-1)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(x[..., 0].log().sum(), tables) for x in (found, expected)))
+    assert layer().steps == 0
+
+
+def test_a_crowd_that_counts_only_past_a_threshold_is_not_ignored():
+    """Alone, 0.99 would take the first road. The share x solves x = sigmoid(5 - 100 (x - 0.9))."""
+    reward = formulas.Fn(lambda m, t, f: torch.tensor([5.0, 0]) - 100 * (f.detach() - 0.9).relu())
+    x = mf.EquilibriumLayer(formulas.one_state(reward, 2), temperature=1)().flow[0, 0, 0]
+    assert x.item() == pytest.approx(torch.sigmoid(5 - 100 * (x - 0.9)).item(), abs=1e-8)
