@@ -1,5 +1,6 @@
 """Which form Newton's system takes for a game, and what it costs."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,9 @@ _SPARSE_COST = 8
 # takes up to 1 GiB when nothing else helps.
 _AFFORDABLE_ENTRIES, _PER_UNKNOWN, _MOST_ENTRIES = 2**25, 400, 2**27
 _AFFORDABLE_FLOPS = 2e11
+# A first-order step takes about as long as this many flops: once, for each step of the game, and for each number that
+# the modules return.
+_FLOPS_PER_PASS, _FLOPS_PER_STEP, _FLOPS_PER_OUTPUT = 2e6, 5e5, 500
 
 
 class Plan:
@@ -63,15 +67,15 @@ class Plan:
 
     @property
     def cost(self) -> float:
-        """How many first-order steps take about as long as one of Newton's, by counts of measured nanoseconds."""
-        modules, horizon, coupled = self.structure.modules, self.shape[0], self.structure.coupled
-        results = horizon * (self.pairs * (10 + 10 * coupled * modules.n_next) + 3e4 * bool(modules.looped))
-        first_order = 3e5 + horizon * (1e5 + 1e5 * coupled + 40 * self.pairs + 2 * self._n_entries) + results
-        flops, entries = self._size(self.columns)
-        algebra = 1e6 + flops / 15 + 8 * entries
+        """About how many first-order steps take as long as one of Newton's. Infinite if that is not affordable."""
+        if not self.affordable:
+            return math.inf
+        modules = self.structure.modules
+        outputs = _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * modules.n_next)
+        first_order = _FLOPS_PER_PASS + self.shape[0] * (_FLOPS_PER_STEP + outputs)
         if modules.timeline.long_run and self.order is not None:  # its flow and values take sparse LUs too
-            first_order += algebra / 2
-        return 2 + (algebra + (6 if self.by_aggregates else 2) * self.columns * results) / first_order
+            first_order += self.flops / 2
+        return 2 + (self.flops + self.shape[0] * self.columns * outputs) / first_order
 
     @cached_property
     def affordable(self) -> bool:
