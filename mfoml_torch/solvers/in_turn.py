@@ -1,6 +1,5 @@
 """A solver made of others, which it tries in turn, each until it stalls."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -20,17 +19,13 @@ class Attempt(NamedTuple):
     """A method, which is given up when it stalls, or when `patience` steps fail to cut its error to a `share`.
 
     The error of so many steps is their median, since some methods swing. The method starts from the policy `start`, or
-    for None from the best one so far. Without `hands_on_best`, its own last policy counts as that. It is skipped unless
-    the share of the first error that is left lies between `above` and `below`.
+    for None from the best one so far.
     """
 
     method: Method
     start: Tensor | None
     patience: int
     share: float = 0.8
-    hands_on_best: bool = True
-    above: float = 0.0
-    below: float = math.inf
 
 
 class _Run(NamedTuple):
@@ -53,13 +48,12 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class InTurnState(State):
-    """Holds the `first` and the `best` policy with their errors, how many attempts have been `read`, and the latest.
+    """Holds the `first` policy, the `best` with its error, how many attempts have been `read`, and the latest.
 
     For a message, it also has the methods that were `tried`, and the last non-finite value that one ran into.
     """
 
     first: Tensor
-    at_first: float
     best: Tensor
     lowest: float
     read: int = 0
@@ -79,8 +73,7 @@ class InTurn(Method[InTurnState]):
         return "The default solver"
 
     def _init(self, problem: Problem, start: Evaluation) -> InTurnState:
-        error = self.goal.error(start)
-        return InTurnState(start.policy, start.flow, start.policy, error, start.policy, error)
+        return InTurnState(start.policy, start.flow, start.policy, start.policy, self.goal.error(start))
 
     def _step(self, problem: Problem, state: InTurnState) -> InTurnState:
         rest = islice(self.rule(problem, self.goal, state.first), state.read, None)
@@ -91,10 +84,9 @@ class InTurn(Method[InTurnState]):
                     return self._stepped(problem, state, state.run)
                 if attempt is None:
                     return replace(state, stalled=True)
-                state = replace(state, read=state.read + 1)
-                if attempt.above <= state.lowest / (state.at_first or 1) < attempt.below:
-                    state = replace(state, tried=tuple(dict.fromkeys([*state.tried, type(attempt.method).__name__])))
-                    state = replace(state, run=self._begun(problem, state, attempt))
+                tried = tuple(dict.fromkeys([*state.tried, type(attempt.method).__name__]))
+                state = replace(state, read=state.read + 1, tried=tried)
+                state = replace(state, run=self._begun(problem, state, attempt))
             except NotFiniteError as trouble:  # such as -log(mass) after a best response; the next may keep clear
                 state = replace(state, run=None, trouble=str(trouble))
 
@@ -105,6 +97,6 @@ class InTurn(Method[InTurnState]):
     def _stepped(self, problem: Problem, state: InTurnState, run: _Run) -> InTurnState:
         inner = run.attempt.method._step(problem, run.state)
         error = self.goal.error(problem.evaluate(inner.policy))
-        if error < state.lowest or not run.attempt.hands_on_best:
+        if error < state.lowest:
             state = replace(state, best=inner.policy, lowest=error)
         return replace(state, policy=inner.policy, flow=inner.flow, run=run.after(inner, error))

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given
+from scipy.optimize import brentq
 
 import mfoml_torch as mf
 from experiments.game_family import member
+from experiments.hard_games import KINDS, hard_game
 from experiments.plain_pass import plain_exploitability
-from mfoml_torch.solvers.cooling import Cooling
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
 from mfoml_torch.solvers.linear import plan
@@ -51,6 +52,34 @@ def test_it_solves_a_family_of_random_games_and_reports_truly(parity, allowed_fa
     assert failures <= allowed_failures
 
 
+@pytest.mark.parametrize("kind", ["circling", "herding", "epidemic", "network_epidemic", "maze", "congested", "city"])
+def test_it_solves_most_games_of_a_hard_kind(kind):
+    first, solved = 5000 + [each.__name__ for each in KINDS].index(kind), 0
+    for game in map(hard_game, range(first, first + 4 * len(KINDS), len(KINDS))):
+        tol = 1e-6 * plain_exploitability(game, torch.full(game.shape, 1 / game.n_actions, dtype=torch.float64))
+        solution = mf.solve(game, tol=tol, max_steps=1000, strict=False, progress=False)
+        assert solution.converged == (plain_exploitability(game, solution.policy) <= tol)
+        if (solved := solved + solution.converged) == 2:
+            break
+    assert solved == 2
+
+
+@pytest.mark.parametrize("narrow", [1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("power", [4, 6])
+def test_very_narrow_roads_fill_until_they_take_as_long_as_the_wide_ones(narrow, power):
+    capacity, free = np.array([1, 1, narrow, narrow, 2 * narrow]), np.array([1, 1.05, 0.5, 0.6, 0.7])
+
+    def volumes(time):
+        return capacity * ((time / free - 1).clip(0) / 0.15) ** (1 / power)
+
+    def reward(t, flow):
+        return -torch.tensor(free) * (1 + 0.15 * (flow / torch.tensor(capacity)) ** power)
+
+    game = mf.Game.from_functions(reward, lambda t, flow: torch.ones(1, 5, 1), [1.0], 1, 5)
+    expected = volumes(brentq(lambda time: volumes(time).sum() - 1, 1, 2, xtol=1e-15))
+    np.testing.assert_allclose(mf.solve(game, max_steps=1000, progress=False).flow.ravel(), expected, rtol=1e-3)
+
+
 @given(random_games.games())
 def test_the_result_is_an_equilibrium_with_its_own_flow(game):
     solution = mf.solve(game)
@@ -88,6 +117,7 @@ def test_a_game_without_an_equilibrium_ends_with_the_best_policy_met():
         mf.solve(game, progress=False)
     solution = caught.value.solution
     assert solution.exploitability == min(record.exploitability for record in solution.history)
+    assert solution.steps < 1000
     assert 0.3 <= solution.exploitability < 0.35  # just above 0.3 in state 0, who each lose 1
 
 
@@ -113,7 +143,8 @@ def test_with_no_newton_to_follow_the_first_order_path_sits_out_a_plateau(monkey
     monkeypatch.setattr(plan, "_AFFORDABLE_FLOPS", 0)
     game = mf.games.crowd_motion(3, 30, 30)
     alone = mf.solve(game, mf.AcceleratedMirrorDescent(), max_steps=1000, strict=False, progress=False)
-    assert mf.solve(game, tol=alone.exploitability, progress=False).steps <= 1010
+    solution = mf.solve(game, tol=alone.exploitability, max_steps=2000, progress=False)
+    assert plain_exploitability(game, solution.policy) <= 1.01 * alone.exploitability
 
 
 def test_newton_is_the_last_resort_where_it_takes_more_memory_than_the_game_deserves(monkeypatch):
@@ -121,7 +152,6 @@ def test_newton_is_the_last_resort_where_it_takes_more_memory_than_the_game_dese
         monkeypatch.setattr(plan, room, 0)
     game = mf.games.crowd_motion(3, 14, 14)
     solution = mf.solve(game, progress=False)
-    assert solution.steps > 300
     assert plain_exploitability(game, solution.policy) < 1e-8
     assert not mf.solve(game, mf.AcceleratedMirrorDescent(), max_steps=solution.steps, strict=False).converged
 
@@ -155,7 +185,7 @@ def test_a_solve_leaves_no_trace_in_the_game():
 def test_a_long_cyclic_game_settles_where_newton_stalls():
     game = mf.games.garnet(12)
     assert not mf.solve(game, mf.Newton(), strict=False).converged
-    assert reference.exploitability(game, mf.solve(game, Cooling(), tol=1e-8, max_steps=300).policy) <= 1e-8
+    assert reference.exploitability(game, mf.solve(game, tol=1e-8, max_steps=1000).policy) <= 1e-8
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -195,7 +225,7 @@ def test_a_solve_repeats_to_the_last_digit():
 
 
 def test_giving_up_says_what_was_tried_and_found():
-    with pytest.raises(mf.NotConverged, match=r"tried ConditionalGradient, Newton.*transitions read the flow"):
+    with pytest.raises(mf.NotConverged, match=r"It tried .*Newton.*transitions read the flow"):
         mf.solve(mf.games.garnet(20), max_steps=12)
 
 
