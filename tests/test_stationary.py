@@ -119,10 +119,12 @@ def test_barely_linked_parts_share_the_mass_by_the_ratio_of_their_links(size):
     assert masses(game)[:half].sum().item() == pytest.approx(0.25, abs=1e-12)
 
 
-def test_agents_who_choose_a_class_for_good_are_solved_for():
+@pytest.mark.parametrize("appeal", [0.13, 0.4, 0.77])
+def test_agents_who_choose_a_class_for_good_are_solved_for(appeal):
     kernel = torch.eye(3)[torch.tensor([[1, 2], [1, 1], [2, 2]])]
-    game = chain(kernel, [1, 0, 0], appeal=[0, 0, 0.4])
+    game = chain(kernel, [1, 0, 0], appeal=[0, 0, appeal])
     solution = mf.solve(game)
+    assert solution.flow[2].sum().item() == pytest.approx((1 + appeal) / 2, abs=1e-5)
     assert_near(mf.induced_flow(game, solution.policy), solution.flow)
     game.reward.appeal.requires_grad_()
     with pytest.raises(mf.NoGradient, match="several closed classes"):

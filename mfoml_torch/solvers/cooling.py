@@ -22,8 +22,6 @@ _ONWARD, _BACKWARD = 0.9, 0.3
 _FASTEST, _DAMPING = 0.5, 0.3
 # An entry falls to no less than this share of itself: the first where the error is small, the second where it is large.
 _FAR, _NEAR = 0.2, 0.8
-# The rewards that are met may be this many times smaller than typical ones, before the floors follow them.
-_SLACK = 100
 
 
 @dataclass(frozen=True)
@@ -66,8 +64,7 @@ def _advanced(problem: Problem, state: CoolingState) -> tuple[np.ndarray, np.nda
     residual = (conditions.at_once(point, values)[0] - values[..., None] + slacks) * conditions.allowed
     gaps, errors = ((flow * table).sum((1, 2), keepdims=True) for table in (slacks, abs(residual)))
     nearby = _spread(errors)
-    # The floors come from the rewards of a random policy, which steep costs make far larger than those that are met.
-    met = min(1, _SLACK * np.vdot(flow, abs(point.rewards)) / len(flow) / problem.probe.size)
+    met = conditions.share_met(point)
 
     # From z δπ + π δz = τ − πz and δz = δV − δQ − residual, δπ = w (δQ + a − δV) with w = π/z. Damping adds to z.
     barrier = np.clip(nearby, _FASTEST * gaps, gaps).clip(1e-15 * met * problem.probe.size)

@@ -9,6 +9,7 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation, freeze
+from mfoml_torch.solvers.linear.conditions import SLACK
 from mfoml_torch.solvers.long_run import steady_policy
 from mfoml_torch.solvers.problem import Problem
 
@@ -18,8 +19,6 @@ _TIGHT = 1e-10
 _USEFUL = 1e-3
 # A state's own gap may be this many times the tolerance, since solvers weigh states by their masses.
 PER_STATE = 1e4
-# The rewards that a policy meets may be this many times smaller than typical ones, before the tolerance follows them.
-_SLACK = 100
 # Mending states may bring mass to others, which are mended in turn.
 _MENDINGS = 4
 
@@ -40,11 +39,16 @@ class Goal:
         return here.mdp.soft_q(self.temperature) if self.temperature else here.mdp.optimal_q
 
     def error(self, here: Evaluation) -> float:
-        """Return how far a policy is from the goal, in the states that have mass."""
+        """Return how far a policy is from the goal, where it has mass."""
         if self.temperature:
             difference = here.policy - response_to(self.q_values(here), self.temperature)
             return (difference * here.flow.any(-1, keepdim=True)).abs().max().item()
-        return max(here.exploitability, here.step_gaps.max().item()) if self.every_step else here.exploitability
+        if not self.every_step:
+            return here.exploitability
+        error = max(here.exploitability, here.step_gaps.max().item())
+        if here.modules.timeline.long_run:  # a trace of the way there lets a method see its progress in empty states
+            error += torch.finfo(here.flow.dtype).eps * _state_gaps(here).max().item()
+        return error
 
     def rounding(self, problem: Problem) -> float:
         """Return the error that one rounding of the values makes."""
@@ -75,10 +79,10 @@ class Goal:
         relative = max(_TIGHT, 16 * self.rounding(problem) / (problem.probe.duration * problem.probe.size))
         for _ in range(_MENDINGS):
             # The slope is costly to find, and matters only where the rewards that are met are next to 0.
-            error, own = self.error(here), _SLACK * relative * _size_met(here)
-            own = min(tol, own if own >= tol else own + _SLACK * relative * _slope_met(here))
+            error, own = self.error(here), SLACK * relative * _size_met(here)
+            own = min(tol, own if own >= tol else own + SLACK * relative * _slope_met(here))
             values = values_of(q := here.mdp.optimal_q).unsqueeze(-1)
-            gaps = (here.policy * (values - q).nan_to_num(posinf=0)).sum(-1, keepdim=True)
+            gaps = _state_gaps(here)
             most = min(PER_STATE * own, _useful(problem))
             wrong = gaps > 16 * torch.finfo(q.dtype).eps * values.abs() + most
             if not (self.every_step and wrong.any()):
@@ -94,6 +98,12 @@ class Goal:
             if self.error(here) > tol:
                 break
         return f"{fault} Few or no agents are there, but a best response there upsets the rest."
+
+
+def _state_gaps(here: Evaluation) -> Tensor:
+    """Return `[T, S, 1]`, what the policy loses in each state against its best action."""
+    q = here.mdp.optimal_q
+    return (here.policy * (values_of(q).unsqueeze(-1) - q).nan_to_num(posinf=0)).sum(-1, keepdim=True)
 
 
 def _useful(problem: Problem) -> float:

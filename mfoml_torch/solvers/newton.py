@@ -147,7 +147,8 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     effect. The system loses digits as the square of the weights, so near the end a higher floor may do better.
     """
     conditions, best = here.conditions, None
-    floors, safe = [conditions.least_curvature], _SAFE_FLOOR * conditions.probe.scale
+    met = conditions.share_met(here.point)
+    floors, safe = [met * conditions.least_curvature], met * _SAFE_FLOOR * conditions.probe.scale
     if floors[0] < safe and here.error < 1e3 * safe * conditions.probe.duration:
         floors.append(safe)
     for floor in floors:

@@ -45,7 +45,9 @@ class ProjectedAscent(Method[AscentState]):
         step_size = state.step_size or _RULE.next(problem, None, here.flow, None)
         q = here.mdp.policy_q(state.policy).masked_fill(~problem.allowed, -torch.inf)
         aim = state.policy + step_size * (q - q.amax(-1, keepdim=True))
-        policy, root = nearest_distribution(aim), here.flow.sum(-1, keepdim=True).detach().sqrt()
+        # Empty states count once all others are still, since agents may pass them on the way to a long run.
+        root = here.flow.sum(-1, keepdim=True).detach().clamp(min=torch.finfo(q.dtype).eps ** 2).sqrt()
+        policy = nearest_distribution(aim)
         move, run = (policy - state.policy) * root, 0
         if state.turns >= _TURNS and state.velocity is not None and (move * root * state.velocity).sum() > 0:
             run = state.run + 1

@@ -22,10 +22,9 @@ def test_costs_that_the_solution_never_meets_do_not_loosen_the_tolerance():
     """A random policy jams the three narrow roads, at a cost of 1e11."""
     capacity, free = np.array([1, 1, 1e-4, 1e-4, 1e-4]), np.array([1, 1.05, 0.5, 0.5, 0.5])
     game = one_state(Fn(lambda m, t, f: -torch.tensor(free) * (1 + 0.15 * (f / torch.tensor(capacity)) ** 4)), 5)
-    solution = mf.solve(game, max_steps=100, strict=False)
-    x = solution.flow.numpy().ravel()
+    x = mf.solve(game).flow.numpy().ravel()
     cost = free * (1 + 0.15 * (x / capacity) ** 4)
-    assert solution.converged == (x @ cost - cost.min() < 1e-6)
+    assert x @ cost - cost.min() < 1e-6
 
 
 def test_rounding_is_no_excuse_for_a_useless_answer():
@@ -37,8 +36,7 @@ def test_rounding_is_no_excuse_for_a_useless_answer():
 def test_a_tiny_population_counts(dtype, share):
     reward = Fn(lambda m, t, f: torch.tensor([[[0.0], [0.0]], [[0.7], [0.0]]]) - 2 * f.sum(-1, keepdim=True))
     game = mf.Game(reward, go_there(), torch.tensor([0.5, 0.5], dtype=dtype), 3, 2, shares=[1 - share, share])
-    solution = mf.solve(game, max_steps=100, strict=False)
-    assert not solution.converged or solution.flow[1, 1, 0].sum().item() == pytest.approx(0.675, abs=1e-2)
+    assert mf.solve(game).flow[1, 1, 0].sum().item() == pytest.approx(0.675, abs=1e-2)
     with pytest.raises(mf.NotConverged, match=r"no equilibrium\. It loses .* population 1"):
         mf.solve(game, max_steps=0)
     assert mf.solve(game, tol=1e-3).steps == 0
@@ -90,7 +88,7 @@ def test_crowds_on_a_ring_that_trade_only_a_trickle_are_solved(shape):
     moves.register_buffer("successors", (torch.arange(n)[:, None, None] + steps) % n)
     reward = Fn(lambda m, t, f: table - n / 5 * (f.mean(-3, keepdim=True) if shape[1:] else f).sum(-1, keepdim=True))
     game = mf.Game(reward, moves, torch.full(shape, 1 / n, dtype=F64), None, 3, discount=0.95)
-    solution = mf.solve(game, mf.Newton(), max_steps=40)
+    solution = mf.solve(game, max_steps=40)
     flow = solution.flow.view(-1, n, 3)
     arriving = torch.zeros_like(flow[..., 0]).index_add(
         1, moves.successors.flatten(), (flow[..., None] * torch.tensor([0.8, 0.1, 0.1], dtype=F64)).flatten(1)

@@ -18,6 +18,8 @@ from mfoml_torch.solvers.linear.plan import Plan
 
 # The least mass to divide by: the product of two reciprocals must stay within float64.
 NO_MASS = 1e-150
+# The rewards that a policy meets may be this many times smaller than typical ones, before floors and tolerances follow.
+SLACK = 100
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Conditions:
     def least_curvature(self) -> float:
         """The smallest change of Q per relative change of mass that the derivatives can tell from their own error."""
         return 10 * self.structure.noise ** (2 / 3) * self.probe.size
+
+    def share_met(self, point: Point) -> float:
+        """Return the factor, at most 1, on floors that follow a random policy's rewards. Steep costs make it small."""
+        return min(1, SLACK * np.vdot(point.flow, abs(point.rewards)) / len(point.flow) / self.probe.size) or 1
 
     def least_resistance(self, masses: np.ndarray) -> np.ndarray:
         """Return the least κ `[T, S]` that the system needs. A sparse one divides by it where crowding is free."""
