@@ -11,6 +11,9 @@ from torch.utils._pytree import tree_map_only
 from mfoml_torch.core import checks
 from mfoml_torch.core.modes import NoGradient, all_entries, is_tracked, without_derivative
 
+# The argument at whose 0 each of these is singular.
+_SINGULAR = {"div": 1, "truediv": 1, "rtruediv": 0, "rdiv": 0, "reciprocal": 0, "log": 0}
+
 
 def guarded(name: str, module: Callable[..., Any], *arguments: Tensor) -> Tensor:
     """Return the result of the module of this `name`, whose last argument is a flow or masses."""
@@ -58,10 +61,6 @@ class _OnFiniteNumbers(TorchFunctionMode):
             if (index := _SINGULAR.get(name.strip("_"))) is not None and isinstance(x := args[index], Tensor):
                 args = (*args[:index], x.masked_fill(x == 0, 1), *args[index + 1 :])
         return function(*args, **(kwargs or {}))
-
-
-# The argument at whose 0 each of these is singular.
-_SINGULAR = {"div": 1, "truediv": 1, "rtruediv": 0, "rdiv": 0, "reciprocal": 0, "log": 0}
 
 
 def _finite(tensor: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class Plan:
         modules = self.structure.modules
         outputs = _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * modules.n_next)
         first_order = _FLOPS_PER_PASS + self.shape[0] * (_FLOPS_PER_STEP + outputs)
-        if modules.timeline.long_run and self.order is not None:  # its flow and values take sparse LUs too
+        if modules.timeline.long_run:  # its flow and its values take factorisations too
             first_order += self.flops / 2
         return 2 + (self.flops + self.shape[0] * self.columns * outputs) / first_order
 
