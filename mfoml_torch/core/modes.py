@@ -135,11 +135,17 @@ def is_plain(tensor: Tensor) -> bool:
     return not (is_transformed(tensor) or is_tracked(tensor))
 
 
-def suits_numpy(tensor: Tensor) -> bool:
-    """Tell whether NumPy can take a floating-point tensor's place in a calculation, with nothing lost."""
+def suits_numpy(like: Tensor, *others: Tensor | None) -> bool:
+    """Tell whether NumPy can take the place of floating-point tensors of one dtype, with nothing lost."""
     if torch._C._are_functorch_transforms_active() or torch._C._get_tracing_state():
         return False
-    return tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and is_plain(tensor)
+    dtype, dual = like.dtype, forward_ad._current_level >= 0
+    for x in (like, *others):
+        if x is not None and (
+            x.requires_grad or x.dtype != dtype or not x.is_cpu or is_transformed(x) or (dual and is_tracked(x))
+        ):
+            return False
+    return dtype in (torch.float32, torch.float64)
 
 
 def in_forward_mode_twice() -> bool:

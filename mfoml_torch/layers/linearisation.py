@@ -1,5 +1,6 @@
 """The derivative of one equilibrium, in both directions, and refusing one that does not exist."""
 
+import sys
 from collections.abc import Mapping
 
 import numpy as np
@@ -51,7 +52,7 @@ class Linearisation:
         supports = [(self.flow, self.policy, masses)]
         if not goal.temperature:
             supports, gap = [], here.step_gaps.sum().item()
-            first = here.flow[0].sum(-1) > np.finfo(float).eps  # less is a link between crowds, and no crowd
+            first = here.flow[0].sum(-1) > sys.float_info.epsilon  # less is a link between crowds, and no crowd
             for used in actions_in_use(conditions, self.flow, as_array(values), as_array(q), gap):
                 live = as_array(conditions.timeline.reachable(first, here.kernels, conditions.as_tensor(used)))
                 moving = np.maximum(masses, NOISE) * live.any(-1, keepdims=True)

@@ -26,7 +26,7 @@ Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 def solve(weights: Tensor, targets: Tensor, leak: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
     """Return x `[S]`, from `weights` and `targets` `[S, M]`, `leak` and `right` `[S]`. It is differentiable."""
-    if all(map(suits_numpy, (weights, leak, right))):
+    if suits_numpy(weights, leak, right):
         return _solved(weights, targets, leak, right, transposed)
     if in_forward_mode_twice():
         raise NoGradient("A stationary game has no forward derivative of a forward one. Use jacfwd(jacrev(...)).")
