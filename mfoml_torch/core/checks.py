@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfoml_torch.core import compiled
 from mfoml_torch.core.modes import all_entries, is_plain, is_transformed, on_values
-from mfoml_torch.core.tables import row_sums
+from mfoml_torch.core.tables import compact, row_sums
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
@@ -231,7 +232,11 @@ def are_distributions(probabilities: Tensor) -> bool:
     """
     if not is_plain(probabilities) or not probabilities.numel():
         return False
-    slack, (low, high) = 32 * torch.finfo(probabilities.dtype).eps, row_sums(probabilities).aminmax()
+    slack = 32 * torch.finfo(probabilities.dtype).eps
+    if compiled.suits(probabilities):
+        rows = compact(probabilities, 1).contiguous().view(-1, probabilities.shape[-1])
+        return compiled.rows.are_distributions(rows, slack)
+    low, high = row_sums(probabilities).aminmax()
     return low.item() >= 1 - slack and high.item() <= 1 + slack and probabilities.min().item() >= 0
 
 

@@ -38,6 +38,10 @@ class Evaluation:
 
     def _roll_out(self, trusted: bool) -> None:
         modules = self.modules
+        if modules.fixed_kernel is not None:
+            self.kernels = [modules.fixed_kernel] * modules.timeline.n_moves
+            self.flow = modules.timeline.forward_along(modules.initial, self.policy, self.kernels)
+            return
         times = torch.arange(modules.timeline.horizon, device=self.policy.device).unbind()
 
         def kernel_at(t: int, flow: Tensor) -> Kernel:
@@ -50,6 +54,14 @@ class Evaluation:
     def mdp(self) -> MDP:
         """One agent's problem at the policy's flow."""
         return replace(freeze(self.modules, self.flow, self.kernels), guess=self.policy)
+
+    @cached_property
+    def q(self) -> Tensor:
+        """The policy's own Q `[..., T, S, A]`. If it is asked for first, `step_gaps` comes with it."""
+        if "step_gaps" in vars(self):
+            return self.mdp.policy_q(self.policy)
+        q, self.step_gaps = self.mdp.q_and_gaps(self.policy, self.flow)
+        return q
 
     @cached_property
     def step_gaps(self) -> Tensor:

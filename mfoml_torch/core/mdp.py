@@ -9,8 +9,10 @@ from torch import Tensor
 
 from mfoml_torch.core.equations import q_of, values_of
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.tables import BLOCK, compact, row_sums, stacked
+from mfoml_torch.core.tables import compact, row_sums, stacked
 from mfoml_torch.core.timelines import Timeline
+
+_ANY = torch.ones((), dtype=torch.bool, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class MDP:
 
     def flow(self, initial: Tensor, policy: Tensor) -> Tensor:
         """Return the flow `[..., T, S, A]` of an agent who starts from `initial` `[..., S]`."""
-        return self.timeline.forward(initial, policy, lambda t, _: self.kernels[t])[0]
+        return self.timeline.forward_along(initial, policy, self.kernels)
 
     def q_values(self, values_at: Callable[[int, Tensor], Tensor], ending: Tensor | None = None) -> Tensor:
         """Return Q `[..., T, S, A]`, where `values_at(t, q)` turns a step's Q `[..., S, A]` into its V `[..., S]`.
@@ -44,18 +46,34 @@ class MDP:
         if temperature:  # an action's surprise is part of its reward, at all steps but the present one
             surprises = -temperature * policy.masked_fill(policy == 0, 1).log()
             return replace(self, rewards=self.rewards + surprises).policy_q(policy) - surprises
+        if found := self._compiled(policy=policy):
+            return found[0]
         steps = policy.unbind(-3)
         ending = self.timeline.policy_ending(self.rewards, self.kernels, self.terminal, policy)
         return self.q_values(lambda t, q: row_sums(steps[t] * q), ending)
 
     def soft_q(self, temperature: float) -> Tensor:
         """Return the Q `[..., T, S, A]` of the best response at a temperature, with -inf at forbidden actions."""
+        if found := self._compiled(temperature):
+            return self.masked(found[0])
         ending = self.timeline.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
         return self.masked(self.q_values(self._best_values(temperature), ending))
 
     def masked(self, q: Tensor) -> Tensor:
         """Return Q `[..., T, S, A]` with -inf at forbidden actions."""
         return q if self.action_mask is None else q.masked_fill(~self.action_mask, -torch.inf)
+
+    def q_and_gaps(self, policy: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `policy_q` and `step_gaps`, which cost less together."""
+        return self._compiled(policy=policy, flow=flow) or (self.policy_q(policy), self.step_gaps(flow))
+
+    def _compiled(
+        self, temperature: float = 0.0, policy: Tensor | None = None, flow: Tensor | None = None, with_q: bool = True
+    ) -> tuple[Tensor, Tensor] | None:
+        allowed = (_ANY if self.action_mask is None else self.action_mask).expand(self.rewards.shape[-3:])
+        return self.timeline.compiled_backward(
+            self.rewards, self.kernels, self.terminal, allowed, temperature, policy, flow, with_q
+        )
 
     def _best_values(self, temperature: float) -> Callable[[int, Tensor], Tensor]:
         """Return the `values_at` of the best response among the allowed actions."""
@@ -77,11 +95,8 @@ class MDP:
 
     def step_gaps(self, flow: Tensor) -> Tensor:
         """Return `[..., T]`, what a flow `[..., T, S, A]` loses against the best actions, in each step's own money."""
-        # In a large game each step is scored while it is in the cache, and no table of Q is held.
-        if self.rewards.numel() > BLOCK and self.timeline.horizon > 1:
-            flows = flow.unbind(-3)
-            steps = self.timeline.backward(self.rewards, self.kernels, self.terminal, self._best_values(0))
-            return torch.stack(torch.broadcast_tensors(*[_gap(flows[t], q, best) for t, q, best in steps][::-1]), -1)
+        if found := self._compiled(flow=flow, with_q=False):
+            return found[1]
         q = self.optimal_q
         return _gap(flow, q if self.action_mask is None else q.masked_fill(~self.action_mask, 0), values_of(q))
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
+from mfoml_torch.core import checks, compiled
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.derivatives import guarded
 from mfoml_torch.core.kernels import Kernel, kernel_of
@@ -64,7 +64,7 @@ class CheckedModules:
         for steps in blocks(len(flow), flow[0].numel(), _REWARD_BLOCK):
             rewards = self._reward(t[steps], flow[steps])
             if not checks.broadcasts(rewards.shape[-2:], table.shape):  # as narrow as the rewards allow
-                filled, table = table, flow.new_empty(len(flow), *map(max, table.shape[1:], rewards.shape[-2:]))
+                filled, table = table, compiled.empty((len(flow), *map(max, table.shape[1:], rewards.shape[-2:])), flow)
                 table[: steps.start] = filled[: steps.start]
             table[steps] = rewards
         return table.expand(flow.shape)

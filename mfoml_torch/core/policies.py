@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
+from mfoml_torch.core import checks, compiled
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.layout import Spaces
@@ -48,6 +48,10 @@ def followed_by(flow: Tensor, elsewhere: Tensor, allowed: Tensor) -> Tensor:
 
 def nearest_distribution(points: Tensor) -> Tensor:
     """Project the last axis onto the probability simplex. An entry of -inf gets nothing."""
+    if compiled.suits(points):
+        nearest, width = compiled.empty(points.shape, points), points.shape[-1]
+        compiled.rows.nearest_distribution.in_threads(points.contiguous().view(-1, width), nearest.view(-1, width))
+        return nearest
     points = points - points.amax(-1, keepdim=True)
     ranks = torch.arange(1, points.shape[-1] + 1, device=points.device)
     level = ((points.sort(-1, descending=True).values.cumsum(-1) - 1) / ranks).amax(-1, keepdim=True)

@@ -20,7 +20,7 @@ def test_flow_and_exploitability_equal_the_slow_versions(game):
 def test_a_game_that_is_worked_through_in_pieces_equals_the_slow_version(game):
     policy = random_games.policy_for(game)
     with pytest.MonkeyPatch.context() as patch:
-        for size in ("tables.BLOCK", "mdp.BLOCK", "modules._REWARD_BLOCK"):
+        for size in ("tables.BLOCK", "modules._REWARD_BLOCK"):
             patch.setattr(f"mfoml_torch.core.{size}", 2)
         flow, score = mf.induced_flow(game, policy), mf.exploitability(game, policy)
     np.testing.assert_allclose(flow, reference.flow_of(game, policy), atol=1e-13)

@@ -1,11 +1,17 @@
 """What a kernel is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
+
+from mfoml_torch.core import compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +19,7 @@ class Kernel(ABC):
     """P, the `probabilities` `[..., S, A, K]` with which each pair moves to each of its K `targets`."""
 
     probabilities: Tensor
+    listed: ClassVar[bool] = True  # False if the targets are all states in order
 
     @property
     @abstractmethod
@@ -39,9 +46,37 @@ class Kernel(ABC):
     def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
         """Return the next states of agents at the flat `pairs`, who have drawn these `entries` of their rows."""
 
-    def lasting(self) -> "Kernel":
-        """Return one kernel in the form that is fastest over many products."""
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """Plain kernels as the compiled loops take them: each pair's row, and the rows' chances and targets."""
+        n_states, n_actions, width = self.probabilities.shape[-3:]
+        rows = np.arange(n_states * n_actions, dtype=np.uint32).reshape(n_states, n_actions)
+        chances = np.ascontiguousarray(self.probabilities.numpy().reshape(-1, rows.size, width))
+        return (
+            rows,
+            chances,
+            _as_listed(self._targets_in_range().reshape(-1, rows.size, width) if self.listed else None),
+        )
+
+    def lasting(self) -> Self:
+        """Return one kernel that will serve for many products. Pairs that move alike then share their row."""
+        if compiled.suits(self.probabilities):
+            chances, targets = self.probabilities.numpy(), self._targets_in_range()
+            rows, firsts = np.empty(chances.shape[:2], np.uint32), np.empty((chances[..., 0].size, 2), np.int64)
+            pairs = tuple(firsts[: compiled.steps.share_rows(chances, targets, rows, firsts)].T[:, None])
+            listed = _as_listed(targets[pairs] if self.listed else None)
+            vars(self)["arrays"] = rows, np.ascontiguousarray(chances[pairs]), listed
         return self
+
+    def joined(self, later: Sequence["Kernel"]) -> "Kernel":
+        """Return this one kernel and `later` ones of its kind as one, with a leading axis for the steps."""
+        return self.like(torch.stack([kernel.probabilities for kernel in (self, *later)])) if later else self
+
+    def _targets_in_range(self) -> np.ndarray:
+        """They may have been changed since they were checked, and a compiled loop would reach past its arrays."""
+        if (targets := self.targets.numpy()).view(np.uint64).max() >= len(targets):
+            raise ValueError(f"transition.successors: an entry is outside 0..{len(targets) - 1}.")
+        return targets
 
     def steps(self, count: int) -> list["Kernel"]:
         """Split a kernel whose last leading axis, if it has any, runs over `count` steps."""
@@ -64,3 +99,8 @@ class Kernel(ABC):
             return sparse.csr_matrix((values, (rows, t * n_states + targets)), (n_rows, horizon * n_states))
         entries = np.bincount(rows * n_states + targets, values, n_rows * n_states)
         return entries.astype(float, copy=False).reshape(horizon, -1, n_states)
+
+
+def _as_listed(targets: np.ndarray | None) -> np.ndarray:
+    """Unsigned indices spare a loop the test for negative ones."""
+    return np.empty((1, 0, 0), np.uint64) if targets is None else np.ascontiguousarray(targets).view(np.uint64)

@@ -14,6 +14,8 @@ from mfoml_torch.core.kernels.base import Kernel
 class DenseKernel(Kernel):
     """Its `probabilities` are `[..., S, A, S]`."""
 
+    listed = False
+
     @property
     def targets(self) -> Tensor:
         shape = self.probabilities.shape[-3:]

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
+from mfoml_torch.core import compiled
 from mfoml_torch.core.checks import check_size
 from mfoml_torch.core.kernels.base import Kernel
-from mfoml_torch.core.modes import suits_numpy
 from mfoml_torch.core.tables import compact, row_sums
 
 # Up to this many states, a Markov chain is quicker to factorise dense than sparse.
@@ -30,12 +29,21 @@ class SparseKernel(Kernel):
         return SparseKernel(probabilities, self.successors)
 
     def push_forward(self, flow: Tensor) -> Tensor:
+        if self._compiles(flow, 2):
+            masses, (n_states, n_actions) = flow.new_empty(flow.shape[:-1]), flow.shape[-2:]
+            flows = flow.contiguous().view(-1, n_states, n_actions)
+            compiled.steps.push_forward(flows, *self.arrays, masses.view(-1, n_states))
+            return masses
         moved, successors = flow.unsqueeze(-1) * self.probabilities, compact(self.successors, 1)
         moved = moved.sum_to_size(*moved.shape[:-3], *successors.shape).flatten(-3)
         masses = moved.new_zeros(*moved.shape[:-1], flow.shape[-2])
         return masses.scatter_add(-1, successors.flatten().expand_as(moved), moved)
 
     def expect(self, values: Tensor) -> Tensor:
+        if self._compiles(values, 1):
+            means, shape = values.new_empty(*values.shape, self.successors.shape[1]), self.successors.shape[:2]
+            compiled.steps.expect(values.contiguous().view(-1, shape[0]), *self.arrays, means.view(-1, *shape))
+            return means
         successors = compact(self.successors, 1)  # what all states or all actions share is looked up once
         ahead = values.index_select(-1, successors.flatten()).unflatten(-1, successors.shape)
         return row_sums(ahead * self.probabilities)
@@ -52,35 +60,12 @@ class SparseKernel(Kernel):
     def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
         return self.successors.take(entries.add(pairs, alpha=self.successors.shape[-1]))
 
-    def lasting(self) -> Kernel:
-        if not suits_numpy(self.probabilities):
-            return self
-        (n_states, n_actions, width), targets = self.probabilities.shape, self.successors.numpy().ravel()
-        if targets.min() < 0 or targets.max() >= n_states:  # SciPy would not notice, and would read past its arrays
-            raise ValueError(f"transition.successors: an entry is outside 0..{n_states - 1}.")
-        index = np.int32 if len(targets) < 2**31 else np.int64
-        starts = np.arange(0, len(targets) + 1, width, dtype=index)
-        entries = self.probabilities.numpy().ravel(), targets.astype(index), starts
-        matrix = sparse.csr_array(entries, shape=(n_states * n_actions, n_states))
-        return _WithMatrix(self.probabilities, self.successors, matrix, matrix.T)
-
-
-@dataclass(frozen=True, eq=False)
-class _WithMatrix(SparseKernel):
-    """It also holds P `[S·A, S]` and Pᵀ for SciPy, whose products need no temporary `[S, A, K]`."""
-
-    matrix: sparse.csr_array
-    transpose: sparse.csc_array
-
-    def push_forward(self, flow: Tensor) -> Tensor:
-        if flow.ndim > 2 or not suits_numpy(flow):
-            return super().push_forward(flow)
-        return torch.from_numpy(self.transpose @ flow.numpy().ravel())
-
-    def expect(self, values: Tensor) -> Tensor:
-        if values.ndim > 1 or not suits_numpy(values):
-            return super().expect(values)
-        return torch.from_numpy((self.matrix @ values.numpy()).reshape(len(values), -1))
+    def _compiles(self, table: Tensor, n_axes: int) -> bool:
+        fits = (
+            self.probabilities.shape == self.successors.shape
+            and table.shape[-n_axes:] == self.successors.shape[:n_axes]
+        )
+        return fits and compiled.suits(table, self.probabilities)
 
 
 def successor_table(pairs: np.ndarray, targets: np.ndarray, n_states: int, n_actions: int) -> Tensor:

@@ -77,6 +77,27 @@ class Timeline(ABC):
     def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
         """Return about the flops and the entries of that factorisation, for a band of this `width`."""
 
+    def forward_along(self, initial: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Return the flow `[..., T, S, A]` of a policy under `kernels` that are known beforehand."""
+        return self.forward(initial, policy, lambda t, _: kernels[t])[0]
+
+    def compiled_backward(
+        self,
+        rewards: Tensor,
+        kernels: Sequence[Kernel],
+        terminal: Tensor | None,
+        allowed: Tensor,
+        temperature: float,
+        policy: Tensor | None,
+        flow: Tensor | None,
+        with_q: bool,
+    ) -> tuple[Tensor, Tensor] | None:
+        """Return the Q `[T, S, A]` of a policy or else of the best response, and the gaps `[T]` of a flow, at once.
+
+        Return None unless the timeline has a compiled loop for that, and the tensors suit it.
+        """
+        return None
+
     def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
         """Return the matrices by whose transposes Newton's system moves the masses, from the kernels' own `moves`."""
         return moves

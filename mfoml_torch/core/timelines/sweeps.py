@@ -4,9 +4,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mfoml_torch.core import matrices
+from mfoml_torch.core import compiled, matrices
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.matrices import Inverse, Matrices, inverse
+
+# Up to this many states, plain compiled loops are quicker than calls of LAPACK.
+_FEW_STATES = 24
 
 
 class Sweep:
@@ -18,7 +21,20 @@ class Sweep:
     def __init__(self, alpha: np.ndarray, beta: np.ndarray, gamma: np.ndarray, epsilon: np.ndarray) -> None:
         self.beta, self.epsilon, self.slopes, self.onward = beta, epsilon, gamma, alpha  # X and ∂μ'/∂μ, in place
         self.inverses: dict[int, Inverse] = {}
+        self.factors: tuple[np.ndarray, ...] = ()
         identity = np.eye(alpha.shape[-1])
+        if len(identity) <= _FEW_STATES:
+            blocks = self.onward, self.beta, self.slopes, self.epsilon = [
+                *map(np.ascontiguousarray, (alpha, beta, gamma, epsilon))
+            ]
+            self.factors = (
+                np.zeros(alpha.shape),
+                np.tile(identity, (len(alpha), 1, 1)),
+                np.empty(alpha.shape[:2], np.int64),
+            )
+            if not compiled.riccati.factorise(*blocks, *self.factors):
+                raise np.linalg.LinAlgError("Newton's system is singular.")
+            return
         for t in reversed(range(len(alpha) - 1)):
             check_deadline()
             self.inverses[t] = inverse(identity - beta[t] @ self.slopes[t + 1])
@@ -27,10 +43,15 @@ class Sweep:
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         masses, offsets = f.copy(), g.copy()
+        if self.factors:
+            sides = masses.reshape(*f.shape, 1), offsets.reshape(*g.shape, 1)
+            compiled.riccati.solve(*sides, self.onward, self.beta, self.epsilon, *self.factors)
+            if not np.isfinite(masses).all():  # NumPy would have raised
+                raise np.linalg.LinAlgError("Newton's system overflows.")
         for t, solved in self.inverses.items():
             masses[t + 1] = solved(self.beta[t] @ offsets[t + 1] + f[t + 1])
             offsets[t] += self.epsilon[t] @ (self.slopes[t + 1] @ masses[t + 1] + offsets[t + 1])
-        for t in range(len(f) - 1):
+        for t in reversed(self.inverses):
             masses[t + 1] += self.onward[t] @ masses[t]
         return masses, matrices.apply(self.slopes, masses) + offsets
 
