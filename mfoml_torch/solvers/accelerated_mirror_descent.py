@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfoml_torch.core import compiled
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.core.tables import row_sums
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.problem import Problem
-from mfoml_torch.solvers.step_size import StepRule
+from mfoml_torch.solvers.step_size import StepRule, products
 
 _RULE = StepRule(agree=0.9, growth=1.03, turn=0.5, cut=0.7)
 _MOMENTUM = 0.98
@@ -44,19 +45,48 @@ class AcceleratedMirrorDescent(Method[AcceleratedState]):
 
     @torch.no_grad()
     def _step(self, problem: Problem, state: AcceleratedState) -> AcceleratedState:
-        here, policy = problem.evaluate(state.policy), state.policy
-        speeds = (policy + _RARE).reciprocal_()
-        q, weights = here.mdp.policy_q(policy), policy * speeds
-        advantages = q - row_sums(weights * q).div_(row_sums(weights)).unsqueeze(-1)
-
+        here, policy = problem.evaluate(state.policy), state.policy.contiguous()
+        velocity = torch.zeros_like(policy) if state.velocity is None else state.velocity
+        advantages, (*turning, uphill) = _advantages(here.q.contiguous(), policy, here.flow, state.advantages, velocity)
         last = advantages if state.advantages is None else state.advantages
-        velocity = torch.zeros_like(q) if state.velocity is None else state.velocity
-        metric = (here.flow * speeds).sqrt_()
-        step_size = _RULE.next(problem, state.step_size, metric * advantages, metric.mul_(last))
-        run = state.run + 1 if torch.vdot((here.flow * advantages).flatten(), velocity.flatten()) > 0 else 0
+        step_size, run = _RULE.next(problem, state.step_size, turning), state.run + 1 if uphill > 0 else 0
         momentum = min(_MOMENTUM, run / (run + 3))
-        pull = torch.lerp(advantages, last, -_OPTIMISM * momentum).mul_(speeds)
-        velocity = pull.mul_(step_size).add_(velocity, alpha=momentum).clamp_(-1, 1)
+        velocity, policy = _moved(policy, advantages, last, velocity, problem.allowed, step_size, momentum)
+        return AcceleratedState(
+            policy, problem.evaluate(policy, with_q=True).flow, step_size, advantages, velocity, run
+        )
 
-        policy = proportional(velocity.exp().mul_(policy).clamp_(min=_FLOOR), problem.allowed)
-        return AcceleratedState(policy, problem.evaluate(policy).flow, step_size, advantages, velocity, run)
+
+def _advantages(
+    q: Tensor, policy: Tensor, flow: Tensor, last: Tensor | None, velocity: Tensor
+) -> tuple[Tensor, list[float]]:
+    """Return Q less a mean. Also its `products` with the `last` in the steps' metric, and that with `velocity`."""
+    if compiled.suits(q, policy, flow, last, velocity):
+        advantages, sums = compiled.empty(q.shape, q), q.new_empty(len(q), 4, dtype=torch.float64)
+        last = advantages if last is None else last
+        compiled.rows.advantages.in_threads(q, policy, flow.contiguous(), last, velocity, _RARE, advantages, sums)
+        return advantages, sums.numpy().sum(0).tolist()
+    speeds = (policy + _RARE).reciprocal()
+    advantages = q - (row_sums(policy * speeds * q) / row_sums(policy * speeds)).unsqueeze(-1)
+    moves = ((flow * speeds).sqrt() * x for x in (advantages, advantages if last is None else last))
+    return advantages, [*products(*moves), (flow * advantages * velocity).sum().item()]
+
+
+def _moved(
+    policy: Tensor,
+    advantages: Tensor,
+    last: Tensor,
+    velocity: Tensor,
+    allowed: Tensor,
+    step_size: float,
+    momentum: float,
+) -> tuple[Tensor, Tensor]:
+    """Return the next velocity and the next policy."""
+    if compiled.suits(policy, advantages, last, velocity):
+        results = compiled.empty(policy.shape, policy), compiled.empty(policy.shape, policy)
+        settings = step_size, momentum, _OPTIMISM * momentum, _RARE, _FLOOR
+        compiled.rows.accelerate.in_threads(policy, advantages, last, velocity, allowed, settings, *results)
+        return results
+    pull = torch.lerp(advantages, last, -_OPTIMISM * momentum) / (policy + _RARE)
+    velocity = (step_size * pull + momentum * velocity).clamp(-1, 1)
+    return velocity, proportional((policy * velocity.exp()).clamp(min=_FLOOR), allowed)

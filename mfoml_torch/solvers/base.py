@@ -56,6 +56,8 @@ class Method(Solver[StateT]):
     @eager
     def step(self, game: Game, state: StateT) -> StateT:
         with problem_of(game) as problem:
+            if (shape := state.policy.shape) != game.shape:
+                raise ValueError(f"state: its policy has shape {list(shape)}, and the game {list(game.shape)}.")
             if not (layout := game.layout).is_flat:
                 state = replace(state, policy=layout.flat(state.policy), flow=layout.flat_flow(state.flow))
             return public_state(layout, self._step(problem, state))

@@ -111,13 +111,15 @@ def drive(
     errors: list[float] = []
     # A user's solver gets the user's game. The library's are spared the way there and back.
     own: Any = solver if all(getattr(type(solver), x, None) is getattr(Method, x) for x in ("init", "step")) else None
+    problem.exposed = own is None or callback is not None
     state = own._init(problem, problem.evaluate(first)) if own else solver.init(problem.game, layout.public(first))
     lowest, doubt, ended_by = math.inf, "", ""
     with _Progress(progress, "error" if goal.temperature else "exploitability") as bar:
         while not ended_by:
-            here = problem.evaluate(
-                as_policy("the solver's policy", problem.flat if own else problem.game, state.policy)
-            )
+            played = state.policy
+            if problem.exposed or not problem.knows(played):
+                played = as_policy("the solver's policy", problem.flat if own else problem.game, played)
+            here = problem.evaluate(played)
             converged = (error := goal.error(here)) <= tol
             if converged and confirming:
                 found = goal.confirmed(problem, here, tol)
@@ -126,7 +128,7 @@ def drive(
             history.append(Record(here.exploitability, time.perf_counter() - began))
             steps = len(history) - 1
             if not steps or error < lowest or converged:
-                best, policy, lowest = here, here.policy.clone(), error
+                best, policy, lowest = here, problem.kept(here.policy), error
             stop = steps and callback and callback(steps, public_state(layout, state) if own else state)
             ends = {
                 "tol": converged,

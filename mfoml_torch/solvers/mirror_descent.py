@@ -35,7 +35,7 @@ class MirrorDescent(Method[MirrorState]):
         return MirrorState(start.policy, start.flow, log_policy(start.policy))
 
     def _step(self, problem: Problem, state: MirrorState) -> MirrorState:
-        q = problem.evaluate(state.policy).mdp.policy_q(state.policy)
+        q = problem.evaluate(state.policy).q
         scores = tilted(state.scores, q, self.step_size, problem.allowed)
         policy = scores.softmax(-1)
-        return MirrorState(policy, problem.evaluate(policy).flow, scores)
+        return MirrorState(policy, problem.evaluate(policy, with_q=True).flow, scores)

@@ -26,6 +26,7 @@ class Problem:
         game: A view of the user's game, with its own axes and class. That is what a user's solver gets.
         flat: The same with the flat axes.
         modules: Its modules.
+        exposed: Whether a user's code may get at a policy, and change it in place.
     """
 
     def __init__(self, game: Game) -> None:
@@ -34,6 +35,7 @@ class Problem:
         self.flat = flat(self.game)
         self.modules, self.layout, self.shape = CheckedModules(self.flat), self.flat.layout, self.flat.shape
         self.timeline, self.initial, self.allowed = self.modules.timeline, self.flat.initial, self.flat.allowed
+        self.exposed = True
         self._last: tuple[Evaluation, Tensor] | None = None
 
     @cached_property
@@ -51,11 +53,26 @@ class Problem:
         """Its equations as Newton's method sees them."""
         return Conditions(self.structure)
 
-    def evaluate(self, policy: Tensor) -> Evaluation:
-        """Evaluate a checked policy `[T, S, A]`. The driver and the solver ask in turn, so the last answer is kept."""
-        if self._last is None or self._last[0].policy is not policy or not same_entries(policy, self._last[1]):
-            self._last = Evaluation(self.modules, policy), policy.clone()  # the copy shows a change made in place
+    def evaluate(self, policy: Tensor, with_q: bool = False) -> Evaluation:
+        """Evaluate a checked policy `[T, S, A]`. The driver and the solver ask in turn, so the last answer is kept.
+
+        A method that will want the policy's own Q says so, since that costs less before the driver has scored it.
+        """
+        if self._last is None or not self.knows(policy):
+            self._last = Evaluation(self.modules, policy), self.kept(policy)
+        if with_q:
+            _ = self._last[0].q
         return self._last[0]
+
+    def knows(self, policy: Tensor) -> bool:
+        """Tell whether this is the last policy that was evaluated, and is unchanged."""
+        if self._last is None or self._last[0].policy is not policy:
+            return False
+        return self._last[1] is policy or same_entries(policy, self._last[1])
+
+    def kept(self, policy: Tensor) -> Tensor:
+        """Return a policy that stays as it is now."""
+        return policy.clone() if self.exposed else policy
 
     def evaluate_standard(self, policy: Tensor) -> Evaluation:
         """Evaluate a checked policy `[T, S, A]` in the standard form."""

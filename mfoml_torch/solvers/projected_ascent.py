@@ -9,7 +9,7 @@ from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.policies import nearest_distribution
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.problem import Problem
-from mfoml_torch.solvers.step_size import StepRule
+from mfoml_torch.solvers.step_size import StepRule, products
 
 _RULE = StepRule(agree=0.2, growth=1.5, turn=-0.2, cut=0.6)
 # Moves that keep turning show a mixed equilibrium, which wants a steady step size and momentum. So each turn keeps
@@ -42,8 +42,8 @@ class ProjectedAscent(Method[AscentState]):
 
     def _step(self, problem: Problem, state: AscentState) -> AscentState:
         here = problem.evaluate(state.policy)
-        step_size = state.step_size or _RULE.next(problem, None, here.flow, None)
-        q = here.mdp.policy_q(state.policy).masked_fill(~problem.allowed, -torch.inf)
+        step_size = state.step_size or _RULE.next(problem, None)
+        q = here.q.masked_fill(~problem.allowed, -torch.inf)
         aim = state.policy + step_size * (q - q.amax(-1, keepdim=True))
         # Empty states count once all others are still, since agents may pass them on the way to a long run.
         root = here.flow.sum(-1, keepdim=True).detach().clamp(min=torch.finfo(q.dtype).eps ** 2).sqrt()
@@ -53,6 +53,8 @@ class ProjectedAscent(Method[AscentState]):
             run = state.run + 1
             policy = nearest_distribution(aim + min(_MOMENTUM, run / (run + 3)) * state.velocity)
         rule = replace(_RULE, growth=1 + max((_RULE.growth - 1) * _CALMING**state.turns, _LEAST_GROWTH))
-        next_size = rule.next(problem, step_size, move, state.move)
+        next_size = step_size if state.move is None else rule.next(problem, step_size, products(move, state.move))
         turns = state.turns + (next_size < step_size)
-        return AscentState(policy, problem.evaluate(policy).flow, next_size, move, policy - state.policy, turns, run)
+        return AscentState(
+            policy, problem.evaluate(policy, with_q=True).flow, next_size, move, policy - state.policy, turns, run
+        )
