@@ -40,10 +40,16 @@ def arrivals(amounts: Tensor, targets: Tensor) -> Tensor:
 
 def as_matrix(weights: np.ndarray, targets: np.ndarray) -> sparse.csr_matrix:
     """Return the moves to other states as a matrix `[S, S]`."""
-    moving = (weights > 0) & (targets != np.arange(len(targets))[:, None])
-    starts = np.append(0, moving.sum(1).cumsum())
-    (moves := sparse.csr_matrix((weights[moving], targets[moving], starts), (len(targets),) * 2)).sum_duplicates()
-    return moves
+    return _compressed(
+        sparse.csr_matrix, weights, targets, (weights > 0) & (targets != np.arange(len(targets))[:, None])
+    )
+
+
+def _compressed(kind: Any, entries: np.ndarray, places: np.ndarray, kept: np.ndarray) -> Any:
+    """Return the `kept` entries `[S, M]` as a matrix, in which each state has a row or else a column."""
+    matrix = kind((entries[kept], places[kept], np.append(0, kept.sum(1).cumsum())), (len(kept),) * 2)
+    matrix.sum_duplicates()
+    return matrix
 
 
 class _Solve(torch.autograd.Function):
@@ -76,14 +82,11 @@ class _Solve(torch.autograd.Function):
 
 def _solved(weights: Tensor, targets: Tensor, leak: Tensor, right: Tensor, transposed: bool) -> Tensor:
     w, leaks, b = (x.numpy(force=True).astype(float) for x in (weights, leak, right))
-    if w.shape[1] == len(w) and torch.equal(targets, torch.arange(len(w)).expand_as(targets)):
-        np.fill_diagonal(w, 0)
-        totals = np.maximum(leaks + w.sum(1), 1e-300)
-        solved = _dense(w / totals[:, None], leaks / totals)
-    else:
-        moves = as_matrix(w, targets.numpy(force=True))
-        totals = np.maximum(leaks + moves @ np.ones(len(w)), 1e-300)
-        solved = _sparse(sparse.diags(1 / totals) @ moves, leaks / totals)
+    to, states = targets.numpy(force=True), np.arange(len(w))
+    w[to == states[:, None]] = 0
+    totals = np.maximum(leaks + w.sum(1), 1e-300)
+    jumps, leaks = w / totals[:, None], leaks / totals
+    solved = _dense(jumps, leaks) if to.shape[1] == len(w) and (to == states).all() else _sparse(jumps, to, leaks)
     return torch.from_numpy(solved(b, False) / totals if transposed else solved(b / totals, True)).to(right)
 
 
@@ -101,13 +104,14 @@ def _dense(jumps: np.ndarray, leaks: np.ndarray) -> Solver:
     return lambda right, back: lapack.dgetrs(factors, pivots, right, trans=int(back))[0]
 
 
-def _sparse(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Solver:
+def _sparse(jumps: np.ndarray, targets: np.ndarray, leaks: np.ndarray) -> Solver:
     """Likewise. One rounding more on the diagonal keeps a pivot from cancelling to 0."""
-    matrix = ((1 + 2 * np.finfo(float).eps) * sparse.identity(len(leaks), format="csr") - jumps).T.tocsc()
+    entries = np.column_stack([-jumps, np.full(len(leaks), 1 + 2 * np.finfo(float).eps)])
+    matrix = _compressed(sparse.csc_matrix, entries, np.column_stack([targets, np.arange(len(leaks))]), entries != 0)
     factors = splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True}, diag_pivot_thresh=0.1)
     if factors.U.diagonal().min() > _SMALL_PIVOT:
         return lambda right, back: factors.solve(right, "T" if back else "N")
-    return _censored(jumps, leaks)
+    return _censored(as_matrix(jumps, targets), leaks)
 
 
 def _censored(jumps: sparse.csr_matrix, leaks: np.ndarray) -> Solver:
