@@ -14,13 +14,12 @@ from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.step_size import StepRule, products
 
 _RULE = StepRule(agree=0.9, growth=1.03, turn=0.5, cut=0.7)
-_MOMENTUM = 0.98
 # The share of the last change of the advantages that a step anticipates. It damps the circling of skew games.
 _OPTIMISM = 0.3
 # Actions are sped up by 1 / (probability + this), since a rare one moves little mass.
 _RARE = 0.03
 # No probability falls below this, so that an action can come back and a logarithm stays finite.
-_FLOOR = 1e-13
+_FLOOR = 1e-20
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class AcceleratedMirrorDescent(Method[AcceleratedState]):
         advantages, (*turning, uphill) = _advantages(here.q.contiguous(), policy, here.flow, state.advantages, velocity)
         last = advantages if state.advantages is None else state.advantages
         step_size, run = _RULE.next(problem, state.step_size, turning), state.run + 1 if uphill > 0 else 0
-        momentum = min(_MOMENTUM, run / (run + 3))
+        momentum = run / (run + 3)  # Nesterov's
         velocity, policy = _moved(policy, advantages, last, velocity, problem.allowed, step_size, momentum)
         return AcceleratedState(
             policy, problem.evaluate(policy, with_q=True).flow, step_size, advantages, velocity, run
