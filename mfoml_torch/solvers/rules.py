@@ -40,18 +40,22 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
     # News travels one step of the game per step of a method, so patience grows with the horizon.
     slow, plan = 50 + 4 * problem.shape[0], problem.conditions.plan
     newton, finish = Attempt(Newton(), first, patience=15), Attempt(Newton(), None, patience=15)
-    switching = Attempt(Switching(), None, patience=3)
     if plan.cost <= _COSTLY:  # Newton's method is the end, for a monotone game
-        yield from (newton, Attempt(ProjectedAscent(), first, patience=25, share=0.9), switching, finish)
+        yield from (newton, Attempt(ProjectedAscent(), first, patience=25, share=0.9))
+    elif problem.structure.coupled:  # ascent then crosses long plateaus on its way to a pure equilibrium
+        yield Attempt(ProjectedAscent(), first, patience=slow // 2, share=0.9)
     else:
-        # Where transitions read the flow, ascent crosses long plateaus on its way to a pure equilibrium.
-        ascent = Attempt(ProjectedAscent(), first, patience=slow // 2 if problem.structure.coupled else 8, share=0.9)
-        # Mirror descent goes on while it gains as fast as Newton's method, whose step about quarters the error.
-        descent = Attempt(AcceleratedMirrorDescent(), first, patience=round(min(plan.cost / 2, 5 * slow)), share=0.5)
-        if not plan.feasible:
-            yield from (ascent, switching, descent._replace(share=0.9), Attempt(ProjectedAscent(), None, slow))
-            return
-        yield from (ascent, switching, descent, finish, newton)
+        yield Attempt(ProjectedAscent(), first, patience=8, share=0.5)
+    if problem.structure.coupled:
+        yield Attempt(Switching(), None, patience=3)
+    # Mirror descent goes on while it gains as fast as Newton's method, whose step about quarters the error.
+    descent = Attempt(AcceleratedMirrorDescent(), first, patience=round(min(plan.cost / 2, 5 * slow)), share=0.5)
+    if not plan.feasible:
+        yield from (descent._replace(share=0.9), Attempt(ProjectedAscent(), None, slow))
+        return
+    if plan.cost > _COSTLY and not problem.timeline.long_run:  # there it needs factorisations too
+        yield descent
+    yield from (finish, newton) if plan.cost > _COSTLY else (finish,)
     yield from (Attempt(Cooling(), first, patience=slow), finish)
     yield from (Attempt(PathFollowing(), first, patience=slow), finish)
 

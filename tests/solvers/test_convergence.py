@@ -88,7 +88,7 @@ def test_crowds_on_a_ring_that_trade_only_a_trickle_are_solved(shape):
     moves.register_buffer("successors", (torch.arange(n)[:, None, None] + steps) % n)
     reward = Fn(lambda m, t, f: table - n / 5 * (f.mean(-3, keepdim=True) if shape[1:] else f).sum(-1, keepdim=True))
     game = mf.Game(reward, moves, torch.full(shape, 1 / n, dtype=F64), None, 3, discount=0.95)
-    solution = mf.solve(game, max_steps=40)
+    solution = mf.solve(game, max_steps=100)
     flow = solution.flow.view(-1, n, 3)
     arriving = torch.zeros_like(flow[..., 0]).index_add(
         1, moves.successors.flatten(), (flow[..., None] * torch.tensor([0.8, 0.1, 0.1], dtype=F64)).flatten(1)

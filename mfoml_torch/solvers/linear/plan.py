@@ -74,7 +74,7 @@ class Plan:
         outputs = _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * modules.n_next)
         first_order = _FLOPS_PER_PASS + self.shape[0] * (_FLOPS_PER_STEP + outputs)
         if modules.timeline.long_run:  # its flow and its values take factorisations too
-            first_order += self.flops / 2
+            first_order += self.flops / (20 if self.order is None else 2)
         return 2 + (self.flops + self.shape[0] * self.columns * outputs) / first_order
 
     @cached_property
