@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfoml_torch.core.equations import q_of, values_of
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.tables import compact, row_sums, stacked
+from mfoml_torch.core.tables import BLOCK, compact, row_sums, stacked
 from mfoml_torch.core.timelines import Timeline
 
 _ANY = torch.ones((), dtype=torch.bool, device="cpu")
@@ -95,7 +95,10 @@ class MDP:
 
     def step_gaps(self, flow: Tensor) -> Tensor:
         """Return `[..., T]`, what a flow `[..., T, S, A]` loses against the best actions, in each step's own money."""
-        if found := self._compiled(flow=flow, with_q=False):
+        # A large game is scored step by step, with no table of Q. In a small one, that costs less than a second sweep.
+        if found := self._compiled(flow=flow, with_q=self.rewards.numel() <= BLOCK):
+            if found[0].numel():
+                vars(self).setdefault("optimal_q", self.masked(found[0]))
             return found[1]
         q = self.optimal_q
         return _gap(flow, q if self.action_mask is None else q.masked_fill(~self.action_mask, 0), values_of(q))
