@@ -42,7 +42,7 @@ class Evaluation:
             self.kernels = [modules.fixed_kernel] * modules.timeline.n_moves
             self.flow = modules.timeline.forward_along(modules.initial, self.policy, self.kernels)
             return
-        times = torch.arange(modules.timeline.horizon, device=self.policy.device).unbind()
+        times = modules.timeline.levels(torch.arange(modules.timeline.horizon, device=self.policy.device), 0)
 
         def kernel_at(t: int, flow: Tensor) -> Kernel:
             step = times[t].expand(flow.shape[:-2]) if flow.ndim > 2 else times[t]
@@ -72,6 +72,12 @@ class Evaluation:
     def exploitability(self) -> float:
         """That of a single policy."""
         return self.modules.timeline.total(self.step_gaps).item()
+
+    @property
+    def exploitabilities(self) -> Tensor:
+        """That of each game `[B]` that the timeline holds."""
+        gaps, count = self.step_gaps, self.modules.timeline.n_games
+        return count * (gaps * self.modules.timeline.weights(gaps)).view(-1, count).sum(0)
 
     def welfare(self) -> Tensor:
         """Return the population's mean return `[...]`."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfoml_torch.core.equations import q_of, values_of
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.tables import BLOCK, compact, row_sums, stacked
+from mfoml_torch.core.tables import BLOCK, compact, row_sums
 from mfoml_torch.core.timelines import Timeline
 
 _ANY = torch.ones((), dtype=torch.bool, device="cpu")
@@ -39,7 +39,7 @@ class MDP:
         `ending` holds the values that follow the last step.
         """
         steps = self.timeline.backward(self.rewards, self.kernels, ending, values_at)
-        return stacked(((t, q) for t, q, _ in steps), self.timeline.horizon)
+        return self.timeline.joined((t, q) for t, q, _ in steps)
 
     def policy_q(self, policy: Tensor, temperature: float = 0.0) -> Tensor:
         """Return the Q `[..., T, S, A]` of a policy `[..., T, S, A]`, which earns its entropy times a temperature."""
@@ -48,7 +48,7 @@ class MDP:
             return replace(self, rewards=self.rewards + surprises).policy_q(policy) - surprises
         if found := self._compiled(policy=policy):
             return found[0]
-        steps = policy.unbind(-3)
+        steps = self.timeline.levels(policy)
         ending = self.timeline.policy_ending(self.rewards, self.kernels, self.terminal, policy)
         return self.q_values(lambda t, q: row_sums(steps[t] * q), ending)
 
@@ -80,7 +80,7 @@ class MDP:
         if self.action_mask is None:
             return lambda _, q: values_of(q, temperature)
         barrier = torch.where(compact(self.action_mask, 0), 0, -torch.inf).to(self.rewards.dtype)
-        steps = barrier.expand(self.rewards.shape[-3:]).unbind()
+        steps = self.timeline.levels(barrier.expand(self.rewards.shape[-3:]))
         return lambda t, q: values_of(q + steps[t], temperature)
 
     @cached_property

@@ -1,8 +1,8 @@
 """What a timeline is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from mfoml_torch.core.equations import q_of
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.matrices import Matrices
+from mfoml_torch.core.tables import stacked
 
 
 class Factorisation(Protocol):
@@ -29,7 +30,10 @@ class Factorisation(Protocol):
 class Timeline(ABC):
     """Joins T steps, of which the first `n_moves` have a transition. Each step counts `discount` times the last.
 
+    A sweep goes by levels, whose steps it takes at once, and its `t` counts those. By default a level is one step.
+
     Attributes:
+        n_games: How many independent games it holds. Step i belongs to game i % n_games.
         sources: The steps that lead to another.
         targets: The steps that they lead to.
         long_run: Whether a flow is the limit of endless steps, in which the smallest error adds up.
@@ -38,6 +42,7 @@ class Timeline(ABC):
     horizon: int
     n_moves: int
     discount: float = 1.0
+    n_games: int = field(default=1, kw_only=True)
 
     sources: ClassVar[slice]
     targets: ClassVar[slice]
@@ -105,6 +110,14 @@ class Timeline(ABC):
     def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
         """Tell whether `at_once` fixes all masses. If not, they hang on early choices that the flow does not show."""
         return True
+
+    def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
+        """Cut a table into its levels, along the `axis` of the steps."""
+        return table.unbind(axis)
+
+    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
+        """Return the table `[..., T, S, A]` of `levels`, which come with their t in any order."""
+        return stacked(levels, self.horizon)
 
     def total(self, by_step: Tensor) -> Tensor:
         """Return the discounted sum `[...]` of amounts `[..., T]`."""
