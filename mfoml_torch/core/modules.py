@@ -13,7 +13,7 @@ from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.layout import Spaces
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
 from mfoml_torch.core.tables import BLOCK, blocks, compact
-from mfoml_torch.core.timelines import Chain, Loop, Timeline
+from mfoml_torch.core.timelines import Chain, Forest, Loop, Timeline
 
 # A reward gets a large flow in pieces, so that its temporaries stay small. Each piece has it read its own matrices
 # anew, and so they are larger than elsewhere.
@@ -46,6 +46,9 @@ class CheckedModules:
         if game.layout.stationary:
             self.timeline = Loop(1, 1, game.discount, allowed=game.allowed[0])
         self.initial = initial_distribution(game)
+        if (roots := getattr(game, "_roots", None)) is not None:  # the initial masses `[B, S]` of games side by side
+            self.timeline = Forest(horizon, horizon - len(roots), game.discount, n_games=len(roots))
+            self.initial = roots
         self.tidy = True  # no kernel has needed repair yet
         self.confirmed = False  # `holds_along` has been asked
         modules = {"reward": game.reward, "transition": game.transition, "terminal_reward": game.terminal_reward}

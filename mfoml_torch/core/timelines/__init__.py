@@ -2,6 +2,7 @@
 
 from mfoml_torch.core.timelines.base import Timeline
 from mfoml_torch.core.timelines.chain import Chain
+from mfoml_torch.core.timelines.forest import Forest
 from mfoml_torch.core.timelines.loop import Loop
 
-__all__ = ["Chain", "Loop", "Timeline"]
+__all__ = ["Chain", "Forest", "Loop", "Timeline"]
