@@ -1,5 +1,6 @@
 """A game at the flow of a random policy, which shows how large its rewards are."""
 
+import copy
 from functools import cached_property
 
 import torch
@@ -21,7 +22,15 @@ class Probe:
     def __init__(self, game: Game, modules: CheckedModules | None = None) -> None:
         self.game = standard_form(game)
         self.modules = modules if modules is not None and self.game is game else CheckedModules(self.game)
-        self._ending = game.terminal_reward is not None
+        self.ending, self._steps = game.terminal_reward is not None, slice(None)
+
+    def of_game(self, index: int) -> "Probe":
+        """Return the probe with the sizes of just one of the games that its timeline holds."""
+        part = copy.copy(self)
+        part.at, part.live, part._steps = self.at, self.live, slice(index, None, self.modules.timeline.n_games)
+        for name in ("spread", "size"):
+            vars(part).pop(name, None)
+        return part
 
     def factors(self, seed: int) -> Tensor:
         """Return factors `[T, S, A]` between 0.5 and 1.5. They depend on the seed alone, and not on earlier draws."""
@@ -40,16 +49,16 @@ class Probe:
     @cached_property
     def spread(self) -> float:
         """A typical difference between two rewards of one step. Medians ignore a huge penalty on a few actions."""
-        rewards = self.at.mdp.rewards
-        middle = rewards.masked_fill(~self.live, torch.nan).flatten(1).nanmedian(1).values
-        return typical((rewards - middle[:, None, None])[self.live])
+        rewards, live = self.at.mdp.rewards[self._steps], self.live[self._steps]
+        middle = rewards.masked_fill(~live, torch.nan).flatten(1).nanmedian(1).values
+        return typical((rewards - middle[:, None, None])[live])
 
     @cached_property
     def size(self) -> float:
         """A typical magnitude of a reward, with each step's share of the terminal one. It is above 0."""
-        rewards = self.at.mdp.rewards
-        terminal = typical(rewards[-1][self.live[-1]]) / self.duration if self._ending else 0.0
-        return typical(rewards[self.live]) + terminal + self.spread or 1.0
+        rewards, live = self.at.mdp.rewards[self._steps], self.live[self._steps]
+        terminal = typical(rewards[-1][live[-1]]) / self.duration if self.ending else 0.0
+        return typical(rewards[live]) + terminal + self.spread or 1.0
 
     @property
     def scale(self) -> float:

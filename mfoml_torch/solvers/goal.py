@@ -70,6 +70,22 @@ class Goal:
             max(tight * problem.probe.duration * problem.probe.spread, 16 * self.rounding(problem)), _useful(problem)
         )
 
+    def met_by_each(self, problem: Problem, here: Evaluation) -> Tensor:
+        """Return bools `[B]`: which games of the timeline surely meet their own default tolerance, in every state."""
+        count, flow = problem.timeline.n_games, here.flow
+
+        def largest(table: Tensor) -> Tensor:
+            return table.reshape(len(table) // count, count, -1).amax((0, 2))
+
+        tol = flow.new_tensor([self.default_tolerance(part) for part in problem.parts])
+        if self.temperature:
+            difference = here.policy - response_to(self.q_values(here), self.temperature)
+            return largest(difference.abs() * flow.any(-1, keepdim=True)) <= tol
+        met = count * (flow * here.mdp.present_rewards().abs()).view(-1, count, flow[0].numel()).sum((0, 2))
+        tol = tol.minimum(SLACK * _TIGHT * met)
+        most = (PER_STATE * tol).minimum(flow.new_tensor([_useful(part) for part in problem.parts]))
+        return (here.exploitabilities.maximum(largest(here.step_gaps)) <= tol) & (largest(_state_gaps(here)) <= most)
+
     def confirmed(self, problem: Problem, here: Evaluation, tol: float) -> Evaluation | str:
         """Take a policy whose error is within the default `tol`, and return it as a true equilibrium, or else why not.
 

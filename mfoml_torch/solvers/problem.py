@@ -1,5 +1,6 @@
 """A game as algorithms get it."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -52,6 +53,14 @@ class Problem:
     def conditions(self) -> Conditions:
         """Its equations as Newton's method sees them."""
         return Conditions(self.structure)
+
+    @cached_property
+    def parts(self) -> list["Problem"]:
+        """The problem for each game that its timeline holds, with the sizes of that game's own rewards."""
+        parts = [copy.copy(self) for _ in range(self.timeline.n_games)]
+        for index, part in enumerate(parts):
+            part.probe, part.structure = self.probe.of_game(index), self.structure
+        return parts
 
     def evaluate(self, policy: Tensor, with_q: bool = False) -> Evaluation:
         """Evaluate a checked policy `[T, S, A]`. The driver and the solver ask in turn, so the last answer is kept.

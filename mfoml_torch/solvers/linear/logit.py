@@ -108,13 +108,18 @@ class LogitPoint:
     @cached_property
     def coordinates(self) -> np.ndarray:
         """The flat vector (π, μ, log τ), in which distances are measured."""
-        return np.concatenate([self.policy.ravel(), self.masses.ravel(), [math.log(self.temperature)]])
+        return self._vector(self.policy, self.masses, math.log(self.temperature))
 
     def measure(self, change: LogitChange) -> np.ndarray:
         """Return a change of `coordinates`, to first order."""
         felt = (change.q + change.log_temperature * self._below_value) / self.temperature
         policy_change = self.policy * (felt - (self.policy * felt).sum(-1, keepdims=True))
-        return np.concatenate([policy_change.ravel(), change.masses.ravel(), [change.log_temperature]])
+        return self._vector(policy_change, change.masses, change.log_temperature)
+
+    def _vector(self, policy: np.ndarray, masses: np.ndarray, log_temperature: float) -> np.ndarray:
+        """Several games count by their mean square, so that their path is no longer than that of one."""
+        tables = np.concatenate([policy.ravel(), masses.ravel()]) / math.sqrt(self.conditions.timeline.n_games)
+        return np.append(tables, log_temperature)
 
     def moved(self, change: LogitChange, temperature: float) -> Self:
         """Return the guess after a change. A mass that shrinks does so by a factor, and stays positive."""

@@ -31,7 +31,7 @@ class Plan:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.shape = structure, structure.game.shape
         self.pairs = self.shape[1] * self.shape[2]
-        self.large = self.pairs > _FEW_PAIRS
+        self.large = self.pairs * structure.modules.timeline.n_games > _FEW_PAIRS
 
     @property
     def local(self) -> bool:
@@ -70,12 +70,19 @@ class Plan:
         """About how many first-order steps take as long as one of Newton's. Infinite if that is not affordable."""
         if not self.affordable:
             return math.inf
-        modules = self.structure.modules
-        outputs = _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * modules.n_next)
-        first_order = _FLOPS_PER_PASS + self.shape[0] * (_FLOPS_PER_STEP + outputs)
-        if modules.timeline.long_run:  # its flow and its values take factorisations too
+        first_order = _FLOPS_PER_PASS + self.shape[0] * (_FLOPS_PER_STEP + self._outputs)
+        if self.structure.modules.timeline.long_run:  # its flow and its values take factorisations too
             first_order += self.flops / (20 if self.order is None else 2)
-        return 2 + (self.flops + self.shape[0] * self.columns * outputs) / first_order
+        return 2 + self.work / first_order
+
+    @property
+    def work(self) -> float:
+        """About the flops of a step of Newton's, with the modules' derivatives."""
+        return self.flops + self.shape[0] * self.columns * self._outputs
+
+    @property
+    def _outputs(self) -> float:
+        return _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * self.structure.modules.n_next)
 
     @cached_property
     def affordable(self) -> bool:
@@ -136,5 +143,5 @@ class Plan:
         jump = int(abs(position[state] - position[target]).max(initial=0))
         unknowns = np.arange(horizon)[:, None] * n_states + states
         # Values are coupled over one move between steps, and over a move back and one forth within a step.
-        by_step, by_state = n_states + jump, horizon * 2 * jump + 1
+        by_step, by_state = n_states + jump, horizon // probe.modules.timeline.n_games * 2 * jump + 1
         return (unknowns.ravel(), by_step) if by_step <= by_state else (unknowns.T.ravel(), by_state)

@@ -56,7 +56,7 @@ class NewtonSystem:
         """Build it from the game's part and the agents'."""
         moves, as_sparse = derivatives.moves, not isinstance(derivatives.moves, np.ndarray)
         if derivatives.crowding is not None:
-            response = response.feeling(derivatives.crowding, as_sparse)
+            response = response.feeling(derivatives.crowding, as_sparse or derivatives.timeline.n_games > 1)
         reading = Side(derivatives.transport, derivatives.aggregates, derivatives.diversion)
         moving = Side(derivatives.timeline.discount * moves, derivatives.feedback)
         return cls(derivatives.timeline, response, reading, moving, derivatives.order)
