@@ -15,7 +15,7 @@ it is given a small temperature. A Krylov iteration on autograd's exact derivati
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -70,38 +70,49 @@ class Tangent:
         return [as_array(part) for part in self._multiply(*map(self.conditions.as_tensor, (x[..., :-1], x[..., -1])))]
 
     def solve(
-        self, a: np.ndarray, b: np.ndarray, everywhere: bool, start: np.ndarray | None = None, size: float = 0.0
+        self, a: np.ndarray, b: np.ndarray, everywhere: bool, start: np.ndarray | None = None, size: Any = 0.0
     ) -> np.ndarray:
         """Return a solution for `a` `[T, S, A]` and `b` `[T, S]`. Among many, it is one near `start`.
 
         Its last column is 0 at empty states, unless it is needed `everywhere`. Where a and b are what is left of
-        terms that cancel, `size` is the norm of those.
+        terms that cancel, `size` is the `norm` of those. Each game of the timeline has an iteration of its own.
         """
         x = np.zeros((*b.shape, a.shape[-1] + 1))
         residual = right = self._residual(x, a, b)
         if start is not None:
             x = np.concatenate([start[..., :-1], start[..., -1:] * (self.masses > 0)], -1)
             residual = self._residual(x, a, b)
-        size = max(size, *(float(np.linalg.norm(part)) for part in (right, residual)))
+        size = np.maximum(size, np.maximum(self.norm(right), self.norm(residual)))
         # Rounding in an empty state would meet the slope of a logarithm, so it is cut off unless something comes there.
-        reached = (self.masses > 0) | (self.temperature > 0) | (b[self.masses[..., 0] == 0] != 0).any()
+        reached = (self.masses > 0) | (self.temperature > 0) | (self._dot(b != 0, self.masses[..., 0] == 0) > 0)
+        going = np.ones_like(size, dtype=bool)
         basis: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_MAX_STEPS):  # the generalised conjugate residual method
-            if (left := np.linalg.norm(residual)) <= _AIM * size:
+            going &= (left := self.norm(residual)) > _AIM * size
+            if not going.any():
                 break
             step = self._nearly_solved(residual) * np.append(np.broadcast_to(reached, a.shape), self.masses > 0, -1)
             image = -self._residual(step, 0.0, 0.0)
             for earlier_step, earlier_image in basis:
-                overlap = np.vdot(earlier_image, image)
+                overlap = self._dot(earlier_image, image)
                 step, image = step - overlap * earlier_step, image - overlap * earlier_image
-            if not (length := np.linalg.norm(image)) > 1e-4 * left:
-                break  # no step changes what is left
-            basis.append((step / length, image / length))
-            amount = np.vdot(image, residual) / length**2
+            going &= (length := self.norm(image)) > 1e-4 * left  # or else no step changes what is left
+            step, image = (np.divide(part, length, out=np.zeros_like(part), where=going) for part in (step, image))
+            basis.append((step, image))
+            amount = self._dot(image, residual)
             x, residual = x + amount * step, residual - amount * image
-        if not np.linalg.norm(self._residual(x, a, b)) <= _ENOUGH * size:
+        if not (self.norm(self._residual(x, a, b)) <= _ENOUGH * size).all():
             raise NoGradient(self.UNSOLVABLE)
         return self._with_empty_states(x, a) if everywhere else x
+
+    def norm(self, x: np.ndarray) -> np.ndarray:
+        """Return `[T, 1, 1]`: for each step, the norm of its own game's part of `x` `[T, ...]`."""
+        return np.sqrt(self._dot(x, x))
+
+    def _dot(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
+        count = self.conditions.timeline.n_games
+        sums = (one * two).reshape(len(one) // count, count, -1).sum((0, 2))
+        return np.tile(sums, len(one) // count)[:, None, None]
 
     def _multiply(self, *x: Tensor) -> tuple[Tensor, ...]:
         return self.jacobian.times(*x)

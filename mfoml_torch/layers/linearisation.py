@@ -16,7 +16,7 @@ from mfoml_torch.core.policies import NOISE
 from mfoml_torch.layers.adjoint import Adjoint, Tangent
 from mfoml_torch.layers.support import actions_in_use
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.linear.conditions import as_array
+from mfoml_torch.solvers.linear.conditions import as_array, ratio
 from mfoml_torch.solvers.linear.derivatives import differentiate
 from mfoml_torch.solvers.problem import Problem
 
@@ -51,8 +51,10 @@ class Linearisation:
         self.sources = _sources(self.jacobian, tensors)
         supports = [(self.flow, self.policy, masses)]
         if not goal.temperature:
-            supports, gap = [], here.step_gaps.sum().item()
-            first = here.flow[0].sum(-1) > sys.float_info.epsilon  # less is a link between crowds, and no crowd
+            count = conditions.timeline.n_games
+            supports, gap = [], here.step_gaps.view(-1, count).sum(0).max().item()
+            # Less is a link between crowds, and no crowd.
+            first = here.flow[:count].sum(-1).squeeze(0) > sys.float_info.epsilon
             for used in actions_in_use(conditions, self.flow, as_array(values), as_array(q), gap):
                 live = as_array(conditions.timeline.reachable(first, here.kernels, conditions.as_tensor(used)))
                 moving = np.maximum(masses, NOISE) * live.any(-1, keepdims=True)
@@ -71,13 +73,14 @@ class Linearisation:
             raise self.failure
         a, b = np.where(self.conditions.allowed, as_array(q_change), 0), as_array(arrivals_change)
         solution, *others = (tangent.solve(a, b, everywhere=self.temperature > 0) for tangent in self.tangents)
+        norm = self.tangents[0].norm
         for other in others:
             # How ties are split may differ. The masses and the values may not.
             one, two = (
-                np.stack([x[..., :-1].sum(-1) * self.conditions.probe.scale, x[..., -1] * self.flow.sum(-1)])
+                np.stack([x[..., :-1].sum(-1) * self.conditions.probe.scale, x[..., -1] * self.flow.sum(-1)], 1)
                 for x in (solution, other)
             )
-            if np.linalg.norm(one - two) > _AGREEMENT * (np.linalg.norm(one) + np.linalg.norm(self.flow * a)):
+            if (norm(one - two) > _AGREEMENT * (norm(one) + norm(self.flow * a))).any():
                 raise NoGradient(f"The equilibrium has a kink here, {_KINK}")
         flow_change = solution[..., :-1]
         policy_change = self._per_mass(flow_change - self.policy * flow_change.sum(-1, keepdims=True))
@@ -106,16 +109,18 @@ class Linearisation:
         a, direct = as_array(of_flow) + self._per_mass(centred), np.zeros((*centred.shape[:2], centred.shape[2] + 1))
         direct[..., :-1] = self._by_softmax(centred) if self.temperature else 0
         through_q, b = self.adjoints[0].product(direct)
-        right, size = (a + through_q, b, everywhere), self.conditions.probe.scale * float(np.linalg.norm(direct))
+        right, size = (a + through_q, b, everywhere), self.conditions.probe.scale * self.adjoints[0].norm(direct)
         solution, *others = (adjoint.solve(*right, size=size) + direct for adjoint in self.adjoints)
         noise = np.random.default_rng(0).standard_normal(solution.shape)
         if not self.temperature:  # where the system is singular, another start ends at another solution
             others.append(self.adjoints[0].solve(*right, start=solution * (1 + noise)))
         # The sizes that the solution would have if nothing cancelled, even where it is 0.
         units = np.append(self.flow / self.conditions.probe.scale, np.ones_like(self.flow[..., :1]), -1)
+        largest = abs(a).reshape(-1, count := self.conditions.timeline.n_games, a[0].size).max((0, 2))
+        largest = np.tile(largest, len(a) // count)[:, None, None]
         unwanted = {name for number, name in enumerate(self.names) if number not in wanted}
         sources = {name: tensor for name, tensor in self.sources.items() if name not in unwanted}
-        self._check(sources, solution, others, noise * (abs(solution) + 1e-3 * abs(a).max() * units))
+        self._check(sources, solution, others, noise * (abs(solution) + 1e-3 * largest * units))
         return self._split(solution)
 
     def _per_mass(self, table: np.ndarray) -> np.ndarray:
@@ -135,12 +140,17 @@ class Linearisation:
         for name, gradient in zip(names, gradients, strict=True):
             if not checks.all_finite(gradient):
                 raise NoGradient(f"{name}: its gradient is not finite. Keep the modules finite where a flow is 0.")
+        # No game may hide another's kink, by its size or by a kink that cancels it. So each gets a weight of about 1.
+        norm, count = self.adjoints[0].norm, self.conditions.timeline.n_games
+        weights = ratio((2 + np.cos(np.arange(len(typical)) % count))[:, None, None], norm(typical))
         for other in others:
-            if np.linalg.norm(other - solution) <= _AGREEMENT / 100 * np.linalg.norm(typical):
+            if (norm(other - solution) <= _AGREEMENT / 100 * norm(typical)).all():
                 continue
-            changes, sizes = (pulled_back(outputs, tensors, self._split(x)) for x in (other - solution, typical))
-            for name, gradient, change, size in zip(names, gradients, changes, sizes, strict=True):
-                if change.norm() > _AGREEMENT * (gradient.norm() + size.norm()):
+            pulled = (
+                pulled_back(outputs, tensors, self._split(weights * x)) for x in (solution, other - solution, typical)
+            )
+            for name, gradient, change, size in zip(names, *pulled, strict=True):
+                if change.norm() > _AGREEMENT / count * (gradient.norm() + size.norm()):
                     raise NoGradient(f"{name}: the equilibrium has a kink in it here, {_KINK}")
 
     def _split(self, x: np.ndarray) -> tuple[Tensor, Tensor]:

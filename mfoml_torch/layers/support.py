@@ -49,7 +49,8 @@ def _settled(
     conditions: Conditions, flow: np.ndarray, values: np.ndarray, used: np.ndarray, doubtful: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Solve exactly with the `used` actions alone, and let the signs of probabilities and slacks settle the doubt."""
-    exact = max(1e-12, 1e3 * conditions.structure.noise * len(flow) * conditions.probe.size / conditions.probe.scale)
+    steps = len(flow) // conditions.timeline.n_games
+    exact = max(1e-12, 1e3 * conditions.structure.noise * steps * conditions.probe.size / conditions.probe.scale)
     for _ in range(_ROUNDS):
         try:
             policy, slacks = _solved_on(conditions, flow * used, values, used)
