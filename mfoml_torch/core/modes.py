@@ -93,6 +93,28 @@ class _OnValues(torch.autograd.Function):
         return stacked, (0,) * len(stacked)
 
 
+def on_batch(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Do as `on_values` does, but call the function just once: `vmap` adds its entries to the tensors' first axis.
+
+    That axis has one length B, or 1 in a tensor that all entries share. In the results it has the length B.
+    """
+    return _OnBatch.apply(function, *(tensor.detach() for tensor in tensors))
+
+
+class _OnBatch(_OnValues):
+    @staticmethod
+    def forward(function: Callable[..., Sequence[Tensor] | None], *tensors: Tensor) -> tuple[Tensor, ...]:
+        return on_values(function, *tensors)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], function: Any, *tensors: Tensor) -> tuple[Any, Any]:
+        moved = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in zip(tensors, axes[1:], strict=True)]
+        sizes = info.batch_size, max(x.shape[1] for x in moved)
+        merged = (x[0] if x.shape[:2] == (1, 1) else x.expand(*sizes, *x.shape[2:]).flatten(0, 1) for x in moved)
+        results = _OnBatch.apply(function, *merged)
+        return tuple(x.unflatten(0, sizes) for x in results), (0,) * len(results)
+
+
 def without_derivative(result: Tensor, sources: Sequence[Tensor], error: Exception) -> Tensor:
     """Return a `result` that raises `error` when differentiated in `sources`, where a detached one would give 0."""
     return _Refusal.apply(error, result, *sources) if any(map(is_tracked, sources)) else result
