@@ -1,0 +1,211 @@
+"""Solving the games of one call of the layer: side by side where that pays, and else in turn."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from mfoml_torch.core.equations import values_of
+from mfoml_torch.core.policies import uniform_policy
+from mfoml_torch.core.tables import BLOCK
+from mfoml_torch.layers.variants import Variants, naming, picked
+from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
+from mfoml_torch.solvers.driver import drive
+from mfoml_torch.solvers.goal import Goal
+from mfoml_torch.solvers.in_turn import Attempt, InTurn
+from mfoml_torch.solvers.logit import LogitNewton
+from mfoml_torch.solvers.newton import Newton
+from mfoml_torch.solvers.path_following import PathDownTo
+from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.rules import finishing_rule
+from mfoml_torch.solvers.solution import Record, Solution
+
+# Twice the room that the default tolerance leaves above rounding, so that only a goal well in reach is pursued.
+_ROUNDINGS = 32
+_FINISHING_STEPS, _QUIET_SECONDS = 30, 2.0
+# Fewer games do not repay `vmap`. With more, the shortest step among them holds back too many.
+_FEWEST, _MOST = 4, 64
+# Solving side by side saves the overhead of a step, which takes about as long as this many flops.
+_OVERHEAD = 1e7
+# Games share the floors and the barrier of Newton's method, so their rewards may differ by this factor at most.
+_ALIKE = 16
+
+
+class Group(NamedTuple):
+    """The indices of the `games` that a `problem` holds, and its equilibrium `policy`."""
+
+    games: list[int]
+    problem: Problem
+    policy: Tensor
+
+
+@dataclass
+class Solving:
+    """Solves the variants with a `batch` of plain stand-ins, from flat policies `starts` `[B, T, S, A]` if any.
+
+    With another number of starts, each game starts from the last equilibrium, as in a loop. `run` fills `groups`, and
+    `solutions` by index, whose tables have the shape of the game's standard form.
+    """
+
+    variants: Variants
+    batch: Sequence[Tensor]
+    starts: Tensor | None
+    count: int
+    batched: bool
+    temperature: float
+    tol: float | None
+    max_seconds: float | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        self.groups: list[Group] = []
+        self.solutions: dict[int, Solution] = {}
+        self.bar: Any = None
+        self.first = dict(enumerate(self.starts)) if self.starts is not None and len(self.starts) == self.count else {}
+        self.last, self.began = None if self.starts is None else self.starts[-1], time.perf_counter()
+
+    @property
+    def seconds_left(self) -> float:
+        """Those of the whole batch."""
+        return math.inf if self.max_seconds is None else max(self.began + self.max_seconds - time.perf_counter(), 0)
+
+    def label(self, index: int) -> int | None:
+        """Return the index by which an error names a game, or None if there is no batch."""
+        return index if self.batched or self.count > 1 else None
+
+    def run(self) -> None:
+        """Solve all games."""
+        if self.count == 1:
+            self._alone(0)
+            return
+        game, games = self.variants.game, list(range(self.count))
+        varied = {name for name, x in zip(self.variants.names, self.batch, strict=True) if len(x) > 1}
+        possible = game.horizon is not None and "shares" not in varied
+        size = max(min(_MOST, BLOCK // (2 * game.allowed.numel())), 1) if possible else 1
+        if self.temperature and self.last is None:  # from a neighbour's equilibrium, the others need no path
+            self._alone(games.pop(0))
+        size = math.ceil(len(games) / math.ceil(len(games) / size))
+        try:
+            for first in range(0, len(games), size):
+                for index in sorted(self._together(games[first : first + size])):
+                    self._alone(index)
+        finally:
+            if self.bar is not None:
+                self.bar.close()
+
+    def _alone(self, index: int) -> None:
+        def run() -> None:
+            problem = self.variants.problem()
+            self._keep([index], problem, self._solve(problem, self._start(problem, [index]), self.tol))
+
+        with naming(self.label(index)):
+            self.variants.standing_in(picked(self.batch, index), run)
+
+    def _together(self, games: list[int]) -> list[int]:
+        """Solve games side by side, and return those that are left. Alone, each will show its own fault, if any."""
+        if len(games) < _FEWEST or not self.seconds_left:
+            return games
+        try:
+            problem = Problem(self.variants.side_by_side(picked(self.batch, games), len(games)))
+            problem.probe.ending = self.variants.game.terminal_reward is not None
+            if not problem.conditions.plan.affordable or problem.conditions.plan.work > len(games) * _OVERHEAD:
+                return games
+            sizes = torch.tensor([[part.probe.scale, part.probe.size] for part in problem.parts], dtype=torch.float64)
+            ratios = (sizes / sizes[sizes[:, 0].argmin()]).nan_to_num(1)
+            if not (alike := ((ratios <= _ALIKE) & (ratios >= 1 / _ALIKE)).all(1)).all():
+                return self._together(_among(games, alike)) + self._together(_among(games, ~alike))
+            return self._jointly(games, problem)
+        except (RuntimeError, ValueError, TypeError):  # such as a module that `vmap` cannot follow
+            return [index for index in games if index not in self.solutions]
+
+    def _jointly(self, games: list[int], problem: Problem) -> list[int]:
+        goal, first = Goal(self.temperature, True), self._start(problem, games)
+        gaps = [problem.evaluate(first).exploitabilities]
+
+        def record(_: int, state: Any) -> None:
+            gaps.append(problem.evaluate(state.policy).exploitabilities)
+
+        solution = self._solve(problem, first, None, InTurn(goal, _joint_rule), callback=record)
+        here = problem.evaluate(solution.policy)
+        met, gaps[-1] = goal.met_by_each(problem, here), here.exploitabilities
+        if self.tol is not None:
+            met &= (goal.error(here) if self.temperature else gaps[-1]) <= self.tol
+        if met.all():
+            self._keep(games, problem, solution, torch.stack(gaps, 1))
+            return []
+        policies = by_game(solution.policy, len(games))[:, : self.variants.game.horizon]
+        self.first |= zip(_among(games, met), policies[met], strict=True)
+        return self._together(_among(games, met)) + _among(games, ~met)
+
+    def _start(self, problem: Problem, games: list[int]) -> Tensor:
+        """Return the games' own first policies, or else the last equilibrium that was found."""
+        uniform, horizon = uniform_policy(problem.flat), self.variants.game.horizon or 1
+        starts = by_game(uniform, len(games)).clone()
+        for start, index in zip(starts, games, strict=True):
+            if (policy := self.first.get(index, self.last)) is not None:
+                start[:horizon] = policy[:horizon]
+        return by_step(starts)
+
+    def _solve(
+        self, problem: Problem, first: Tensor, tol: float | None, solver: InTurn | None = None, **options: Any
+    ) -> Solution:
+        goal, options = Goal(self.temperature, every_step=tol is None), options | {"progress": self.progress}
+        solution = drive(problem, goal, solver, first, tol, max_seconds=self.seconds_left, strict=not solver, **options)
+        if not solution.converged:
+            return solution
+        # It goes on toward rounding, since derivatives need the digits, and at τ = 0 the exact actions in use.
+        goal, left = replace(goal, every_step=True), self.seconds_left
+        tol = min(_ROUNDINGS * goal.rounding(problem), math.inf if self.tol is None else self.tol)
+        finishing = InTurn(goal, finishing_rule)
+        more = drive(problem, goal, finishing, solution.policy, tol, _FINISHING_STEPS, left, strict=False, **options)
+        later = [record._replace(seconds=record.seconds + solution.history[-1].seconds) for record in more.history[1:]]
+        return replace(more, converged=True, steps=solution.steps + more.steps, history=solution.history + later)
+
+    def _keep(self, games: list[int], problem: Problem, solution: Solution, gaps: Tensor | None = None) -> None:
+        """Keep each game's part of a solution. `gaps` `[B, steps + 1]` are the exploitabilities of several."""
+        here = problem.evaluate_standard(solution.policy)
+        q = Goal(self.temperature).q_values(here)
+        tables = (by_game(x, len(games)) for x in (here.policy, here.flow, values_of(q, self.temperature), q))
+        self.groups.append(Group(games, problem, solution.policy))
+        for place, (index, policy, flow, values, q) in enumerate(zip(games, *tables, strict=True)):
+            own = replace(solution, converged=True, policy=policy, flow=flow, values=values, q_values=q)
+            if gaps is not None:
+                history = [Record(gap, x.seconds) for gap, x in zip(gaps[place].tolist(), own.history, strict=True)]
+                own = replace(own, exploitability=history[-1].exploitability, history=history)
+            self.solutions[index], self.last = own, policy
+        if self.progress and len(self.solutions) < self.count and time.perf_counter() > self.began + _QUIET_SECONDS:
+            self.bar = self.bar or tqdm(desc="Solving", total=self.count, unit="game", leave=False)
+            self.bar.update(len(self.solutions) - self.bar.n)
+
+
+def _joint_rule(problem: Problem, goal: Goal, first: Tensor) -> Iterator[Attempt]:
+    """Yield what settles most games quickly. The others get the whole default rule, each by itself."""
+    if not goal.temperature:
+        yield Attempt(ConditionalGradient(), first, patience=1, share=0.5)
+        yield from (Attempt(Newton(), first, patience=15), Attempt(ProjectedAscent(), first, patience=25, share=0.9))
+        yield Attempt(Newton(), None, patience=15)
+        return
+    newton = Attempt(LogitNewton(goal.temperature), None, patience=4, share=0.5)
+    if not torch.equal(first, uniform := uniform_policy(problem.flat)):
+        yield newton
+    yield from (Attempt(PathDownTo(goal.temperature), uniform, patience=30), newton)
+
+
+def by_game(table: Tensor, count: int) -> Tensor:
+    """Return a table `[T·B, ...]` of `count` games side by side as `[B, T, ...]`."""
+    return table.unflatten(0, (-1, count)).transpose(0, 1)
+
+
+def by_step(tables: Tensor) -> Tensor:
+    """Undo `by_game`."""
+    return tables.transpose(0, 1).flatten(0, 1)
+
+
+def _among(games: list[int], flags: Tensor) -> list[int]:
+    return [index for index, flag in zip(games, flags.tolist(), strict=True) if flag]
