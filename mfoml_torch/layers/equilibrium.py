@@ -1,10 +1,10 @@
 """A game's equilibrium as a differentiable layer."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,35 +14,25 @@ from mfoml_torch.core.calling import floating_tensors
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import at_once, freeze
-from mfoml_torch.core.game import Game, check_game, varied
+from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.core.modes import (
     all_entries,
-    differentiating,
     eager,
     evaluating,
     is_plain,
     is_tracked,
+    on_batch,
     on_values,
     without_derivative,
 )
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import uniform_policy
-from mfoml_torch.core.standard import standard_form
+from mfoml_torch.core.policies import as_policy
 from mfoml_torch.core.structure import ignores_flow
 from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.implicit import with_derivatives
-from mfoml_torch.layers.linearisation import Linearisation
-from mfoml_torch.solvers.driver import drive
-from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.in_turn import InTurn
-from mfoml_torch.solvers.problem import Problem
-from mfoml_torch.solvers.rules import finishing_rule
-from mfoml_torch.solvers.solution import Record, Solution, laid_out
-
-Result = TypeVar("Result")
-# Twice the room that the default tolerance leaves above rounding, so that only a goal well in reach is pursued.
-_ROUNDINGS = 32
-_FINISHING_STEPS = 30
+from mfoml_torch.layers.points import Points
+from mfoml_torch.layers.solving import Solving
+from mfoml_torch.layers.variants import Variants, naming, picked, vectorised
+from mfoml_torch.solvers.solution import Record, Solution
 
 
 class EquilibriumLayer(nn.Module):
@@ -50,158 +40,220 @@ class EquilibriumLayer(nn.Module):
 
     They reach all that the game's modules and its initial distribution depend on, in reverse and forward mode and under
     `torch.func`. They come from the equilibrium's own conditions, so their cost does not depend on the solver's steps.
-    Each call starts from the last. Under `vmap` the games are solved in turn, and the figures are those of the worst.
+    Each call starts from the last. Under `vmap` the games form a batch, and the figures are those of the worst.
 
     Args:
         game: The game. Its parameters are the layer's.
         temperature: τ. Above 0, the result is the logit equilibrium, π = softmax(Q/τ) with soft values.
         tol: At τ = 0 the most exploitability, and above 0 the most |π − softmax(Q/τ)|. By default it is tight.
+        max_seconds: The time that a call may spend on solving, for all games of a batch. By default there is no limit.
+        progress: Whether a call that takes over two seconds shows its progress on standard error.
 
     Raises:
         NotConverged: From a call whose solve fell short.
         NoGradient: If the derivative does not exist there, or for a second derivative.
     """
 
+    # These also serve a pickle from a release that had none of them.
+    max_seconds: float | None = None
+    progress = True
     _reads_flow = False  # as far as is known
 
-    def __init__(self, game: Game, *, temperature: float = 0.0, tol: float | None = None) -> None:
+    def __init__(
+        self,
+        game: Game,
+        *,
+        temperature: float = 0.0,
+        tol: float | None = None,
+        max_seconds: float | None = None,
+        progress: bool = True,
+    ) -> None:
         super().__init__()
         check_game(game)
         self.game, self.temperature = game, checks.real_number("temperature", temperature, at_least=0)
         self.tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
+        self.max_seconds = None if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
+        self.progress = checks.flag("progress", progress)
         self._last_policy: Tensor | None = None
 
     @eager
-    def forward(self, parameters: Mapping[str, TensorLike] | None = None) -> Solution:
-        """Return the equilibrium. `parameters` maps names of the game's tensors to stand-ins for this call."""
+    def forward(
+        self,
+        parameters: Mapping[str, TensorLike] | None = None,
+        *,
+        batched: bool = False,
+        initial_policy: TensorLike | None = None,
+    ) -> Solution:
+        """Return the equilibrium, with tables in the shape `game.shape`.
+
+        Args:
+            parameters: Maps names of the game's tensors to stand-ins for this call.
+            batched: Whether every stand-in has a leading axis B. So then has every table. `exploitability`, `converged`
+                and `steps` are tensors `[B]`, and `history` is a list of B histories. Each game meets the tolerance by
+                itself, and an error names the index of the game at fault.
+            initial_policy: Where to start, in place of the last call's result: `game.shape`, or one for each game of a
+                batch, `[B, *game.shape]`.
+        """
         with evaluating(self.game):
-            tensors, goal = self._stand_ins({} if parameters is None else parameters), Goal(self.temperature, True)
-            call = _Call(self.game, goal, list(tensors))
-            layout = replace(self.game.layout, shares=tensors.get("shares", self.game.shares))
-            found = call.alone(list(tensors.values())) if self.temperature and not self._reads_flow else None
+            batch, count = self._stand_ins({} if parameters is None else parameters, checks.flag("batched", batched))
+            call, starts = _Call(self, batch, count), self._starts(initial_policy, count)
+            found = call.alone() if self.temperature and not self._reads_flow else None
             if found is None:
                 self._reads_flow = True
-                index, *tables = on_values(lambda *values: call.solved(values, self._solve), *tensors.values())
-                tables = call.with_derivatives(list(tensors.values()), index, *tables)
-                found = max((solution for _, solution in call.results), key=lambda x: x.exploitability), tables
-        worst, tables = found
-        policy, flow, values, q = (table[: self.game.horizon or 1].to(self.game.initial.dtype) for table in tables)
-        return laid_out(replace(worst, policy=policy, flow=flow, values=values, q_values=q), layout)
+                found = call.solved(starts)
+        return found
 
     def extra_repr(self) -> str:
         return f"temperature={self.temperature:g}"
 
-    def _stand_ins(self, parameters: Mapping[str, TensorLike]) -> dict[str, Tensor]:
+    def _stand_ins(self, parameters: Mapping[str, TensorLike], batched: bool) -> tuple[dict[str, Tensor], int | None]:
+        """Return the stand-ins, each with a first axis of length B or 1, and B if they are `batched`."""
         if not isinstance(parameters, Mapping):
             raise TypeError(f"parameters: expected a dict from names to tensors, got {type(parameters).__name__}.")
-        own = floating_tensors(self.game)
+        if batched and not parameters:
+            raise ValueError("parameters: batched=True needs at least one stand-in, with a leading axis B.")
+        own, sizes = floating_tensors(self.game), {}
         # Copies, so that a backward pass survives a later change in place.
-        stand_ins = {name: tensor.clone() for name, tensor in own.items() if not is_plain(tensor)}
+        stand_ins = {name: tensor.clone()[None] for name, tensor in own.items() if not is_plain(tensor)}
         for name, value in parameters.items():
             if name not in own:
                 raise ValueError(f"parameters: the game has no tensor {name!r}. It has {', '.join(own)}.")
-            tensor = checks.as_floats(name, value)
-            if not checks.broadcasts(tensor.shape, own[name].shape):
-                raise ValueError(f"{name}: expected shape {list(own[name].shape)}, got {list(tensor.shape)}.")
-            stand_ins[name] = tensor.to(own[name].device, copy=True)
-        return stand_ins
+            tensor, shape = checks.as_floats(name, value), own[name].shape
+            fits = checks.broadcasts(tensor.shape, shape)
+            if batched:  # one that fits as it is may have lost its axis B, and must not be taken for a batch
+                fits = checks.broadcasts(tensor.shape[1:], shape) and not (fits and tensor.shape[:1] != (1,))
+            if not fits or not tensor.numel():
+                expected = f"[{', '.join(map(str, ['B', *shape]))}] with B above 0" if batched else list(shape)
+                raise ValueError(f"{name}: expected shape {expected}, got {list(tensor.shape)}.")
+            stand_ins[name] = (tensor if batched else tensor[None]).to(own[name].device, copy=True)
+            sizes[name] = len(stand_ins[name])
+        if len(set(sizes.values())) > 1:
+            listed = ", ".join(f"{size} for {name}" for name, size in sizes.items())
+            raise ValueError(
+                f"parameters: the leading axes B differ: {listed}. Expand a stand-in that all games share."
+            )
+        return stand_ins, max(sizes.values()) if batched else None
 
-    def _solve(self, problem: Problem) -> Solution:
-        goal, last = Goal(self.temperature, every_step=self.tol is None), self._last_policy
-        first = (
-            last.to(problem.initial)
-            if last is not None and last.shape == problem.shape
-            else uniform_policy(problem.flat)
-        )
-        solution = drive(problem, goal, None, first, self.tol)
-        # It goes on toward rounding, since derivatives need the digits, and at τ = 0 the exact actions in use.
-        goal = replace(goal, every_step=True)
-        tol = min(_ROUNDINGS * goal.rounding(problem), math.inf if self.tol is None else self.tol)
-        more = drive(problem, goal, InTurn(goal, finishing_rule), solution.policy, tol, _FINISHING_STEPS, strict=False)
-        later = [record._replace(seconds=record.seconds + solution.history[-1].seconds) for record in more.history[1:]]
-        self._last_policy = more.policy.clone()
-        return replace(more, converged=True, steps=solution.steps + more.steps, history=solution.history + later)
+    def _starts(self, value: TensorLike | None, count: int | None) -> list[Tensor]:
+        """Return a user's first policies as one flat table `[B or 1, T, S, A]` in a list, which is empty for None."""
+        if value is None:
+            return []
+        policy, shape = checks.as_floats("initial_policy", value), list(self.game.shape)
+        if list(policy.shape) not in (shape, [count, *shape]):
+            each = "" if count is None else f", or {[count, *shape]} with one for each game"
+            raise ValueError(f"initial_policy: expected shape {shape}{each}, got {list(policy.shape)}.")
+        policy = checks.normalised(as_policy("initial_policy", self.game, policy.detach()).double())
+        return [policy if policy.ndim == 4 else policy[None]]
 
 
-class _Call(nn.Module):
-    """One call of the layer: one game, or under `vmap` several. Tables have the shape of the game's standard form."""
+class _Call:
+    """One call of a layer, for a `batch` of stand-ins. `count` is B, or None if the result is to have no such axis."""
 
-    def __init__(self, game: Game, goal: Goal, names: list[str]) -> None:
-        super().__init__()
-        self.game, self.goal, self.names = game, goal, names
-        self.results: list[tuple[Problem, Solution]] = []
-        self.points: dict[int, Linearisation] = {}
+    def __init__(self, layer: EquilibriumLayer, batch: dict[str, Tensor], count: int | None) -> None:
+        self.layer, self.count, self.began = layer, count, time.perf_counter()
+        self.variants, self.batch = Variants(layer.game, list(batch)), list(batch.values())
+        self.dtype = layer.game.initial.dtype
+        self.points: Points | None = None
 
-    def forward(self, function: Callable[[], Result]) -> Result:
-        return function()
+    def alone(self) -> Solution | None:
+        """Return the solution if the games ignore the flow."""
+        variants, temperature = self.variants, self.layer.temperature
 
-    def standing_in(self, tensors: Sequence[Tensor], function: Callable[[], Result]) -> Result:
-        """Run a function while the game holds `tensors` in place of its own."""
-        own = floating_tensors(self.game)
-        shaped = {f"game.{name}": x.expand(own[name].shape) for name, x in zip(self.names, tensors, strict=True)}
-        return torch.func.functional_call(self, shaped, (function,))
+        def ignoring(*plain: Tensor) -> list[Tensor]:
+            def ignores(one: Tensor, other: Tensor, *own: Tensor) -> bool:
+                return variants.standing_in(own, lambda: ignores_flow(variants.checked(), one, other))
 
-    def alone(self, tensors: list[Tensor]) -> tuple[Solution, list[Tensor]] | None:
-        """Return the figures, and the tables with their derivatives, if the games ignore the flow."""
+            count = max(map(len, plain))
+            return [torch.tensor(all(ignores(*picked(plain, index)) for index in range(count))).expand(count)]
 
-        def ignoring(one: Tensor, other: Tensor, *plain: Tensor) -> list[Tensor]:
-            return [torch.tensor(self.standing_in(plain, lambda: ignores_flow(self._checked(), one, other)))]
+        def run(tensors: Sequence[Tensor]) -> list[Tensor]:
+            def ignores(*flows: Tensor) -> bool:
+                return bool(all_entries(on_batch(ignoring, *(x[None] for x in (*flows, *tensors)))[0]).all())
 
-        def ignores(one: Tensor, other: Tensor) -> bool:
-            return bool(all_entries(on_values(ignoring, one, other, *tensors)[0]).all())
-
-        began, temperature = time.perf_counter(), self.goal.temperature
-        found = self.standing_in(tensors, lambda: responding_alone(self._checked(), temperature, ignores))
-        if found is None:
-            return None
-        mdp, q, policy, flow = found
-        with torch.no_grad():
-            gap = all_entries(replace(mdp, rewards=mdp.rewards.detach()).gap(flow)).max().item()
-        figures = Solution(policy, flow, gap, True, 0, [Record(gap, time.perf_counter() - began)])
-        return figures, [policy, flow, values_of(q, temperature), q]
-
-    def solved(self, tensors: Sequence[Tensor], solve: Callable[[Problem], Solution]) -> tuple[Tensor, ...]:
-        """Solve one game, and return its index among the results, its policy, its flow, its values and its Q."""
-
-        def run() -> tuple[Tensor, ...]:
-            problem = Problem(varied(self.game, initial=self.game.initial.detach().double()))
-            self.results.append((problem, solve(problem)))
-            here = problem.evaluate_standard(self.results[-1][1].policy)
-            q = self.goal.q_values(here)
-            return torch.tensor(len(self.results) - 1), here.policy, here.flow, values_of(q, self.goal.temperature), q
-
-        return self.standing_in(tensors, run)
-
-    def with_derivatives(self, tensors: list[Tensor], index: Tensor, *tables: Tensor) -> list[Tensor]:
-        """Return the tables of `solved` as functions of all that the game depends on."""
-
-        def run() -> list[Tensor]:
-            (policy, flow, values, q), modules = tables, self._checked()
-            equations = at_once(modules, flow, values)
-            if not any(map(is_tracked, equations)):
-                return list(tables)
-            tracked = list(map(is_tracked, tensors))
-            on_values(lambda i, *plain: self._linearise(int(i), plain, tracked), index, *tensors)
-            policy, flow = with_derivatives(self.points, index, (policy, flow), equations, tensors)
-            if failure := next(filter(None, (point.failure for point in self.points.values())), None):
-                return [policy, flow, *(without_derivative(x, equations, failure) for x in (values, q))]
-            q = freeze(modules, flow).soft_q(self.goal.temperature)
-            return [policy, flow, values_of(q, self.goal.temperature), q]
-
-        return self.standing_in(tensors, run)
-
-    def _linearise(self, index: int, tensors: Sequence[Tensor], tracked: list[bool]) -> None:
-        problem, solution = self.results[index]
-
-        def run() -> Linearisation:
-            modules, named = self._checked(), dict(zip(self.names, own, strict=True))
+            if (found := responding_alone(variants.checked(), temperature, ignores)) is None:
+                raise _ReadsFlow
+            mdp, q, policy, flow = found
             with torch.no_grad():
-                return Linearisation(problem, self.goal, solution.policy, modules, named)
+                gap = replace(mdp, rewards=mdp.rewards.detach()).gap(flow).detach()
+            return [gap, *self._laid_out(policy, flow, values_of(q, temperature), q)]
 
-        with differentiating():
-            # Leaves of its own, so that checking their gradients does not run the hooks of the user's graph.
-            own = [x.clone().requires_grad_(wanted) for x, wanted in zip(tensors, tracked, strict=True)]
-            self.points[index] = self.standing_in(own, run)
+        try:
+            gaps, *tables = self._for_each(run)
+        except _ReadsFlow:
+            return None
+        seconds = time.perf_counter() - self.began
+        figures = [Solution(gaps, gaps, x, True, 0, [Record(x, seconds)]) for x in all_entries(gaps).flatten().tolist()]
+        return self._solution(figures, gaps, torch.zeros_like(gaps, dtype=torch.long), tables)
 
-    def _checked(self) -> CheckedModules:
-        return CheckedModules(standard_form(varied(self.game, initial=self.game.initial.double())))
+    def solved(self, starts: list[Tensor]) -> Solution:
+        """Return the solution, from a list that may hold first policies."""
+        index, gaps, steps, *tables = on_batch(self._solve, *self.batch, *starts)
+        gaps, steps = (x if self.count else x[0] for x in (gaps, steps))
+        return self._solution(self.figures, gaps, steps, self._for_each(self._with_derivatives, index, *tables))
+
+    def _solve(self, *plain: Tensor) -> list[Tensor]:
+        """Return the games' indices, exploitabilities and steps, and the tables of their standard forms."""
+        layer, game, count = self.layer, self.layer.game, max(map(len, plain), default=1)
+        batch, shape = plain[: len(self.batch)], (game.horizon or 1, game.initial.numel(), game.n_actions)
+        starts = plain[-1].expand(count, *shape) if len(plain) > len(batch) else layer._last_policy
+        starts = starts.reshape(-1, *shape) if starts is not None and starts.shape[-3:] == shape else None
+        settings = layer.temperature, layer.tol, layer.max_seconds, layer.progress
+        self.solving = Solving(self.variants, batch, starts, count, self.count is not None, *settings)
+        self.solving.run()
+        self.figures = found = [self.solving.solutions[index] for index in range(count)]
+        tables = [torch.stack(x) for x in zip(*((x.policy, x.flow, x.values, x.q_values) for x in found), strict=True)]
+        layer._last_policy = tables[0][:, : shape[0]].clone()
+        gaps = tables[0].new_tensor([x.exploitability for x in found])
+        return [torch.arange(count), gaps, torch.tensor([x.steps for x in found], device=gaps.device), *tables]
+
+    def _with_derivatives(self, tensors: Sequence[Tensor], index: Tensor, *tables: Tensor) -> list[Tensor]:
+        """Return one game's tables as functions of all that it depends on."""
+        (policy, flow, values, q), modules, temperature = tables, self.variants.checked(), self.layer.temperature
+        equations = at_once(modules, flow, values)
+        if any(map(is_tracked, equations)):
+            if self.points is None:
+                tracked = list(map(is_tracked, tensors))
+                on_values(lambda: setattr(self, "points", Points(self.solving, tracked)))
+            assert self.points is not None
+            policy, flow = with_derivatives(self.points, index, (policy, flow), equations, tensors)
+            if self.points.failure:
+                values, q = (without_derivative(x, equations, self.points.failure) for x in (values, q))
+            else:
+                values = values_of(q := freeze(modules, flow).soft_q(temperature), temperature)
+        return self._laid_out(policy, flow, values, q)
+
+    def _for_each(self, function: Callable[..., list[Tensor]], *tables: Tensor) -> list[Tensor]:
+        """Call `function(stand_ins, *tables)` for each game while it stands in: by `vmap`, or else in a loop."""
+
+        def one(*own: Tensor) -> list[Tensor]:
+            tensors, rest = own[len(tables) :], own[: len(tables)]
+            return self.variants.standing_in(tensors, lambda: function(tensors, *rest))
+
+        batch, results = [*tables, *self.batch], []
+        if self.count is None:
+            return one(*picked(batch, 0))
+        if self.count > 1:
+            with suppress(RuntimeError, ValueError, TypeError):  # the loop meets a true fault again, and names its game
+                return vectorised(one, *batch)
+        for index in range(self.count):
+            with naming(index):
+                results.append(one(*picked(batch, index)))
+        return [torch.stack(x) for x in zip(*results, strict=True)]
+
+    def _laid_out(self, *tables: Tensor) -> list[Tensor]:
+        """Return the policy, the flow, the values and Q of a standard form with the axes and the dtype of the game."""
+        layout = self.layer.game.layout
+        policy, flow, values, q = (table[: self.layer.game.horizon or 1].to(self.dtype) for table in tables)
+        return [layout.public(policy), layout.public_flow(flow), layout.public(values, 0), layout.public(q)]
+
+    def _solution(self, figures: list[Solution], gaps: Tensor, steps: Tensor, tables: list[Tensor]) -> Solution:
+        """Give the tables each game's figures, or without an axis B those of the worst."""
+        members: dict[str, Any] = dict(zip(("policy", "flow", "values", "q_values"), tables, strict=True))
+        if self.count is not None:
+            members |= {"exploitability": gaps, "converged": steps >= 0, "steps": steps}
+            members["history"] = [x.history for x in figures]
+        return replace(max(figures, key=lambda x: x.exploitability), **members)
+
+
+class _ReadsFlow(Exception):
+    """A game has turned out to need a solver."""

@@ -1,13 +1,14 @@
 """Attaching the derivatives of equilibria to autograd, in both modes and under the transforms of `torch.func`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, is_tracked, is_transformed, on_values, without_derivative
+from mfoml_torch.core.modes import NoGradient, is_tracked, is_transformed, on_batch, without_derivative
 from mfoml_torch.layers.linearisation import Linearisation
 
 _FIRST_ONLY = (
@@ -15,9 +16,12 @@ _FIRST_ONLY = (
     "gradient, or unroll FBS."
 )
 
+# Takes a method of `Linearisation`, the indices `[N]` of equilibria, and two tables `[N, ...]` for it to map.
+Points = Callable[..., Sequence[Tensor]]
+
 
 def with_derivatives(
-    points: Mapping[int, Linearisation],
+    points: Points,
     index: Tensor,
     solved: tuple[Tensor, Tensor],
     equations: tuple[Tensor, Tensor],
@@ -26,7 +30,7 @@ def with_derivatives(
     """Return an equilibrium's policy and flow, `solved`, as functions of all that its `equations` depend on.
 
     Those are Q and the arrivals with the equilibrium held fixed, so autograd itself carries derivatives between them
-    and the parameters. `index` picks the equilibrium's entry of `points`: under `vmap`, it is batched like the rest.
+    and the parameters. `index` picks the equilibrium among the `points`: under `vmap`, it is batched like the rest.
     `tensors` are the stand-ins that the points were given.
     """
     context = _Context(points, any(map(is_transformed, equations)), is_tracked(equations[1]))
@@ -37,7 +41,7 @@ def with_derivatives(
 class _Context:
     """What is no tensor: whether a transform is at work, whether the arrivals have parameters, and which are wanted."""
 
-    points: Mapping[int, Linearisation]
+    points: Points
     transformed: bool
     moves: bool
     wanted: set[int] = field(default_factory=set)
@@ -74,5 +78,5 @@ class _Implicit(torch.autograd.Function):
 
 def _mapped(ctx: Any, linear_map: Any, vectors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     index, *equations = ctx.saved_tensors
-    results = on_values(lambda i, *x: linear_map(ctx.context.points[int(i)], *x), index, *vectors)
-    return tuple(without_derivative(x, [*vectors, *equations], NoGradient(_FIRST_ONLY)) for x in results)
+    results = on_batch(partial(ctx.context.points, linear_map), *(x[None] for x in (index, *vectors)))
+    return tuple(without_derivative(x[0], [*vectors, *equations], NoGradient(_FIRST_ONLY)) for x in results)
