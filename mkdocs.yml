@@ -18,6 +18,7 @@ nav:
   - Recipes:
       - recipes/own_simulator.md
       - recipes/own_solver.md
+      - recipes/toll_network.md
   - Guides:
       - games.md
       - gallery.md
