@@ -50,7 +50,7 @@ def nearest_distribution(points: Tensor) -> Tensor:
     """Project the last axis onto the probability simplex. An entry of -inf gets nothing."""
     if compiled.suits(points):
         nearest, width = compiled.empty(points.shape, points), points.shape[-1]
-        compiled.rows.nearest_distribution.in_threads(points.contiguous().view(-1, width), nearest.view(-1, width))
+        compiled.rows.nearest_distribution(points.contiguous().view(-1, width), nearest.view(-1, width))
         return nearest
     points = points - points.amax(-1, keepdim=True)
     ranks = torch.arange(1, points.shape[-1] + 1, device=points.device)

@@ -63,7 +63,7 @@ def _advantages(
     if compiled.suits(q, policy, flow, last, velocity):
         advantages, sums = compiled.empty(q.shape, q), q.new_empty(len(q), 4, dtype=torch.float64)
         last = advantages if last is None else last
-        compiled.rows.advantages.in_threads(q, policy, flow.contiguous(), last, velocity, _RARE, advantages, sums)
+        compiled.rows.advantages(q, policy, flow.contiguous(), last, velocity, _RARE, advantages, sums)
         return advantages, sums.numpy().sum(0).tolist()
     speeds = (policy + _RARE).reciprocal()
     advantages = q - (row_sums(policy * speeds * q) / row_sums(policy * speeds)).unsqueeze(-1)
@@ -84,7 +84,7 @@ def _moved(
     if compiled.suits(policy, advantages, last, velocity):
         results = compiled.empty(policy.shape, policy), compiled.empty(policy.shape, policy)
         settings = step_size, momentum, _OPTIMISM * momentum, _RARE, _FLOOR
-        compiled.rows.accelerate.in_threads(policy, advantages, last, velocity, allowed, settings, *results)
+        compiled.rows.accelerate(policy, advantages, last, velocity, allowed, settings, *results)
         return results
     pull = torch.lerp(advantages, last, -_OPTIMISM * momentum) / (policy + _RARE)
     velocity = (step_size * pull + momentum * velocity).clamp(-1, 1)

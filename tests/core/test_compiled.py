@@ -61,23 +61,13 @@ def test_steps_of_a_solver(game, solver):
     assert_twins(policy, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("solver", [mf.AcceleratedMirrorDescent(), mf.ProjectedAscent()])
-def test_the_number_of_threads_changes_no_result(solver, monkeypatch):
-    monkeypatch.setattr("mfoml_torch.core.compiled.loop._PER_THREAD", 1)
-    game, policies = random_games.make(0, horizon=5, masked=True), []
-    for count in (1, 3):
-        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
-        policies.append(mf.solve(game, solver, tol=0, max_steps=5, strict=False).policy)
-    assert torch.equal(*policies)
-
-
 @pytest.mark.parametrize("coupled", [False, True])
 @pytest.mark.parametrize("entry", [-1, 3])
 def test_a_successor_that_was_moved_out_of_range_is_refused(entry, coupled):
     game = random_games.make(0, sparse=True, coupled=coupled)
     game.transition.successors[0, 0, 0] = entry
     with pytest.raises(ValueError, match=r"outside 0\.\.2"):
-        mf.exploitability(game, random_games.policy_for(game))
+        mf.q_values(game, torch.full(game.shape, 1 / 6))
 
 
 def test_the_state_of_another_game_is_refused():

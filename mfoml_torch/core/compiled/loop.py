@@ -1,17 +1,15 @@
-"""Calling a loop: it is compiled for each dtype on first use, and cached on disk where that is possible."""
+"""Calling a loop: it is compiled for each dtype on first use, and cached on disk where that is possible.
+
+A loop runs in the caller's thread. It is bound by memory, and sharing its rows among two threads made it slower.
+"""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 from torch import Tensor
-
-# Fewer entries than this take a thread less time than it needs to start.
-_PER_THREAD = 2**17
 
 # For what loops call. Sums may be taken in any order where vector instructions gain by that. NaN and infinity stay.
 in_order: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
@@ -28,15 +26,6 @@ class Loop:
     def __call__(self, *arguments: Any) -> Any:
         arrays = [x.numpy() if isinstance(x, Tensor) else x for x in arguments]
         return (self.compiled.get(arrays[0].dtype) or self._compile(arrays[0].dtype))(*arrays)
-
-    def in_threads(self, *arguments: Any) -> None:
-        """Call it in as many threads as torch has, each on a part of all tensors' first axis."""
-        count = min(torch.get_num_threads(), len(arguments[0]), arguments[0].numel() // _PER_THREAD)
-        if count < 2:
-            return self(*arguments)
-        parts = (x.tensor_split(count) if isinstance(x, Tensor) else [x] * count for x in arguments)
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(self, *parts))
 
     def _compile(self, dtype: np.dtype) -> Callable[..., Any]:
         signature = self.signature.replace("real", dtype.name)
