@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.checks import as_floats
 from mfoml_torch.core.modes import same_entries
+from mfoml_torch.core.tables import copied
 
 
 def floating_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -30,7 +31,7 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
 
     def call(*arguments: Tensor) -> Any:
         try:
-            own = tuple(map(Tensor.clone, arguments))
+            own = tuple(map(copied, arguments))
             return torch.func.functional_call(module, copies, own) if copies else module(*own)
         except RuntimeError as error:
             if not any(word in str(error) for word in ("dtype", "scalar type", "Double", "double")):

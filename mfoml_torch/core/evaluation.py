@@ -11,13 +11,11 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import next_masses
 from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.kernels.base import SMALL
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import is_plain
 from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.tables import compact
-
-# Up to this many entries, checking a kernel costs less than calling the operations that do it.
-_SMALL_KERNEL = 2**12
 
 
 class Evaluation:
@@ -26,7 +24,7 @@ class Evaluation:
     def __init__(self, modules: CheckedModules, policy: Tensor) -> None:
         self.modules, self.policy = modules, policy
         # Small kernels are checked all at once, and one by one only to repair them or to name a fault.
-        small = modules.shape[1] * modules.shape[2] * modules.n_next <= _SMALL_KERNEL and policy.ndim == 3
+        small = modules.shape[1] * modules.shape[2] * modules.n_next <= SMALL and policy.ndim == 3
         if small and not modules.fixed_kernel and modules.tidy and is_plain(policy) and modules.timeline.n_moves > 1:
             with suppress(ValueError, RuntimeError):
                 self._roll_out(trusted=True)

@@ -35,6 +35,11 @@ def stacked(steps: Iterable[tuple[int, Tensor]], horizon: int) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*(held[t] for t in range(horizon))), -3)
 
 
+def copied(table: Tensor) -> Tensor:
+    """Return `table.clone()`. NumPy asks for huge pages, and so its large copies are far quicker to touch."""
+    return torch.from_numpy(table.numpy().copy()) if table.numel() > BLOCK and suits_numpy(table) else table.clone()
+
+
 def row_sums(table: Tensor) -> Tensor:
     """Return `table.sum(-1)`. Over a short axis, a product with ones is twice as fast."""
     # A global setting may round float32 products coarsely, and a tiny table does not repay the ones.

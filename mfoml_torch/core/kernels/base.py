@@ -13,6 +13,9 @@ from torch import Tensor
 
 from mfoml_torch.core import compiled
 
+# Up to this many entries, work on a kernel costs less than calling the operations that do it.
+SMALL = 2**12
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel(ABC):

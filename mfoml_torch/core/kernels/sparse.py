@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfoml_torch.core import compiled
 from mfoml_torch.core.checks import check_size
-from mfoml_torch.core.kernels.base import Kernel
+from mfoml_torch.core.kernels.base import SMALL, Kernel
 from mfoml_torch.core.tables import compact, row_sums
 
 # Up to this many states, a Markov chain is quicker to factorise dense than sparse.
@@ -64,6 +64,8 @@ class SparseKernel(Kernel):
         return self.successors.take(entries.add(pairs, alpha=self.successors.shape[-1]))
 
     def _compiles(self, table: Tensor, n_axes: int) -> bool:
+        if "arrays" not in vars(self) and self.successors.numel() <= SMALL:
+            return False
         fits = (
             self.probabilities.shape == self.successors.shape
             and table.shape[-n_axes:] == self.successors.shape[:n_axes]
