@@ -7,6 +7,7 @@ from mfoml_torch import games, interop
 from mfoml_torch.choices.fit import Fit, fit_game
 from mfoml_torch.core.flows import best_response, exploitability, induced_flow, q_values
 from mfoml_torch.core.game import Game
+from mfoml_torch.core.grid import Dynamics, Grid
 from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.core.storage import load_policy
@@ -73,6 +74,7 @@ __all__ = [
     "AcceleratedMirrorDescent",
     "AdaptiveReward",
     "AtomicCheckpointIO",
+    "Dynamics",
     "Environment",
     "EquilibriumLayer",
     "Estimate",
@@ -81,6 +83,7 @@ __all__ = [
     "Fit",
     "FullSolve",
     "Game",
+    "Grid",
     "InverseGame",
     "LinearReward",
     "LinearTransition",

@@ -1,0 +1,194 @@
+"""Continuous states, on a grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.modes import on_values
+
+# With a few actions and steps, more nodes than this would be past the limit on a game's unknowns.
+MAX_NODES = 10_000_000
+
+
+class Grid(nn.Module):
+    """The nodes of a box in D dimensions. They are a game's S states, in row-major order.
+
+    A point between nodes is split among the 2^D corners of its cell, with weights that keep its mean (Young, 2010).
+    That adds a variance of at most h²/4 along an axis with the spacing h. A point outside is moved to the edge.
+
+    Args:
+        axes: For each dimension, at least two rising numbers, evenly spaced or not.
+        periodic: For all axes or for each, whether it closes into a circle. The first node then follows the last at the
+            axis's mean spacing, so `torch.arange(n) / n` has the period 1.
+
+    Attributes:
+        axes: As given, as tensors.
+        shape: Their lengths.
+        points: `[S, D]`, the nodes.
+    """
+
+    points: Tensor
+
+    def __init__(self, *axes: TensorLike, periodic: bool | Sequence[bool] = False) -> None:
+        super().__init__()
+        if not axes:
+            raise ValueError("axes: a grid needs at least one, as in Grid(torch.linspace(0, 1, 50)).")
+        lines = [_as_axis(f"axis {d}", axis) for d, axis in enumerate(axes)]
+        flags = [*periodic] if isinstance(periodic, Sequence) else [periodic] * len(axes)
+        if len(flags) != len(axes):
+            raise ValueError(f"periodic: expected one flag, or one for each of {len(axes)} axes, got {len(flags)}.")
+        self.shape, self.periodic = tuple(map(len, lines)), tuple(checks.flag("periodic", x) for x in flags)
+        if (size := math.prod(self.shape)) > MAX_NODES:
+            sizes = " x ".join(f"{n:,}" for n in self.shape)
+            raise ValueError(f"axes: make {sizes} = {size:,} nodes, above the limit of {MAX_NODES:,}. Use fewer.")
+        dtype = torch.float32 if all(x.dtype == torch.float32 for x in lines) else torch.float64
+        for d, line in enumerate(lines):
+            self.register_buffer(f"axis_{d}", line.to(dtype, copy=True))
+        self.register_buffer("points", torch.cartesian_prod(*self.axes).view(size, -1).clone(), persistent=False)
+
+    @property
+    def axes(self) -> tuple[Tensor, ...]:
+        return tuple(getattr(self, f"axis_{d}") for d in range(len(self.shape)))
+
+    def locate(self, x: TensorLike) -> tuple[Tensor, Tensor]:
+        """Return the nodes around points `[..., D]` and their weights, both `[..., 2^D]`. Weights have derivatives."""
+        cells = self._cells(x)
+        nodes, weights = cells[0][0].new_zeros(1), cells[0][1].new_ones(1)
+        for size, (below, part) in zip(self.shape, cells, strict=True):
+            nodes = (size * nodes.unsqueeze(-1) + torch.stack([below, (below + 1) % size], -1).unsqueeze(-2)).flatten(
+                -2
+            )
+            weights = (weights.unsqueeze(-1) * torch.stack([1 - part, part], -1).unsqueeze(-2)).flatten(-2)
+        return nodes, weights
+
+    def nearest(self, x: TensorLike) -> Tensor:
+        """Return `[...]`, the node that is nearest to each point `[..., D]`."""
+        cells = self._cells(x)
+        nodes = torch.zeros_like(cells[0][0])
+        for size, (below, part) in zip(self.shape, cells, strict=True):
+            nodes = size * nodes + (below + (part > 0.5)) % size
+        return nodes
+
+    def interpolate(self, table: TensorLike, x: TensorLike) -> Tensor:
+        """Return a `table` `[S, ...]`, such as one step's policy, at points `[..., D]`. Their axes come first."""
+        table = checks.as_floats("table", table)
+        if table.shape[:1] != self.points.shape[:1]:
+            raise ValueError(
+                f"table: expected shape [S, ...] with S = {len(self.points)}, got {list(table.shape)}. "
+                "Pass one step of a policy, as in policy[t]."
+            )
+        nodes, weights = self.locate(x)
+        weights = weights.view(*weights.shape, *[1] * (table.ndim - 1)).to(table)
+        corners = table[nodes.to(table.device)]
+        # A corner without weight does not count, even if it holds a forbidden action's -inf.
+        return (weights * torch.where((weights == 0) & corners.isinf(), 0, corners)).sum(nodes.ndim - 1)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}" + f", periodic={self.periodic}" * any(self.periodic)
+
+    def _beyond(self, x: Tensor) -> Tensor:
+        """Tell for points `[..., D]` whether they lie outside, by more than their rounding."""
+        low, high = self.points[0], self.points[-1]
+        slack = checks.ROUNDING * (high - low) / low.new_tensor(self.shape)
+        return (((x < low - slack) | (x > high + slack)) & ~torch.tensor(self.periodic, device=x.device)).any(-1)
+
+    def _cells(self, x: TensorLike) -> list[tuple[Tensor, Tensor]]:
+        """Return for each axis the node `[...]` below each point, and how much of the way to the next it has gone."""
+        x = checks.as_floats("x", x)
+        if x.shape[-1:] != (len(self.shape),):
+            raise ValueError(f"x: expected points [..., D] with D = {len(self.shape)}, got shape {list(x.shape)}.")
+        if not checks.all_finite(x):
+            on_values(self._check_points, x)
+        x, cells = x.to(self.points.device, torch.promote_types(x.dtype, self.points.dtype)), []
+        for line, periodic, along in zip(self.axes, self.periodic, x.unbind(-1), strict=True):
+            line = line.to(x.dtype)
+            if periodic:
+                period = (line[-1] - line[0]) * len(line) / (len(line) - 1)
+                line, along = torch.cat([line, line[:1] + period]), line[0] + (along - line[0]) % period
+            along = along.clamp(line[0], line[-1])
+            below = torch.searchsorted(line[1:-1], along.detach().contiguous(), right=True)
+            cells.append((below, (along - line[below]) / line.diff()[below]))
+        return cells
+
+    def _check_points(self, x: Tensor) -> None:
+        """Infinity lies past the edge of an axis, but a circle has none."""
+        checks.check_finite("x", x.masked_fill(x.isinf() & ~x.new_tensor(self.periodic).bool(), 0), ("coordinate",))
+
+
+class Dynamics(nn.Module):
+    """A transition between the nodes of a `grid`, from where agents go in continuous space.
+
+    `solve` warns if over 1% of a step's agents would leave the grid. Where an edge is a real bound, clamp to it.
+
+    Args:
+        grid: The states.
+        next_state: A module or a function of `t` and the flow, as a transition is. It returns the points
+            `[..., S, A, Q, D]` at which each pair may arrive, one for each of Q outcomes of the noise. The axes
+            S and A may have size 1.
+        chances: `[Q]`, those of the outcomes. By default they are equal.
+    """
+
+    chances: Tensor | None
+
+    def __init__(
+        self, grid: Grid, next_state: Callable[[Tensor, Tensor], TensorLike], chances: TensorLike | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid: expected a Grid, got {type(grid).__name__}.")
+        if not callable(next_state):
+            raise TypeError(f"next_state: expected a function of t and the flow, got {type(next_state).__name__}.")
+        self.grid, self.next_state, self.depends_on = grid, next_state, getattr(next_state, "depends_on", "flow")
+        if chances is not None:
+            if (chances := checks.as_floats("chances", chances)).ndim != 1:
+                raise ValueError(f"chances: expected shape [Q], got {list(chances.shape)}.")
+            checks.check_distributions("chances", chances, (), "outcome")
+        (self.register_parameter if isinstance(chances, nn.Parameter) else self.register_buffer)("chances", chances)  # type: ignore[arg-type]
+
+    def forward(self, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the successors and their probabilities, both `[..., S, A, Q·2^D]`."""
+        points, chances = self._points(t, flow)
+        nodes, weights = self.grid.locate(points)
+        return nodes.flatten(-2), (weights * chances.unsqueeze(-1)).flatten(-2)
+
+    def leaving(self, t: Tensor, flow: Tensor) -> Tensor:
+        """Return `[..., S, A]`, each pair's chance of arriving outside the grid."""
+        points, chances = self._points(t, flow)
+        return (self.grid._beyond(points) * chances).sum(-1)
+
+    def check_states(self, count: int) -> None:
+        """Refuse a game that has not one state for each node."""
+        if count != len(self.grid.points):
+            raise ValueError(
+                f"initial: has {count:,} states, and the grid {len(self.grid.points):,} nodes. Flatten it to [S]."
+            )
+
+    def _points(self, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+        points, n_axes = checks.as_floats("next_state", self.next_state(t, flow)), len(self.grid.shape)
+        count = points.shape[-2:-1].numel() if self.chances is None else len(self.chances)
+        expected = (*flow.shape, count, n_axes)
+        if points.ndim < 4 or points.shape[-2:] != expected[-2:] or not checks.broadcasts(points.shape, expected):
+            raise ValueError(
+                f"next_state: expected shape [..., S, A, Q, D] = {list(expected)}, got {list(points.shape)}."
+            )
+        if not checks.all_finite(points):
+            axes = "state", "action", "outcome", "coordinate"
+            on_values(partial(checks.check_finite, "next_state", axes=axes), points.masked_fill(points.isinf(), 0))
+        points = points.to(torch.promote_types(points.dtype, flow.dtype))
+        return points, points.new_full((count,), 1 / count) if self.chances is None else self.chances
+
+
+def _as_axis(name: str, value: TensorLike) -> Tensor:
+    line = checks.as_floats(name, value).detach()
+    if line.ndim != 1 or len(line) < 2:
+        raise ValueError(f"{name}: expected at least two numbers in a row, got shape {list(line.shape)}.")
+    checks.check_finite(name, line, ("node",))
+    if (falls := line.diff() <= 0).any():
+        (index,) = checks.first_true(falls)
+        raise ValueError(f"{name}: must rise, but {line[index + 1]:g} follows {line[index]:g} at node {index + 1}.")
+    return line
