@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_named, as_vector, assign, trainable
+from mfoml_torch.core.game import in_use
 from mfoml_torch.core.jacobian import pulled_back
 from mfoml_torch.core.modes import NoGradient, differentiating
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
@@ -62,7 +63,8 @@ def _forward(layer: EquilibriumLayer, rows: Tensor) -> Tensor:
     def column(direction: Tensor) -> Tensor:
         return torch.func.jvp(lambda x: layer(as_named(x, parameters)).q_values[rows], (point,), (direction,))[1]
 
-    n_next = game.n_states if game.successors is None else game.successors.shape[-1]
+    with in_use(game) as modules:
+        n_next = modules.width
     at_once = max(1, _ENTRIES_AT_ONCE // (game.allowed.numel() * n_next))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # torch's own use, in forward mode

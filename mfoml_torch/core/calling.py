@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mfoml_torch.core import checks
 from mfoml_torch.core.checks import as_floats
 from mfoml_torch.core.modes import same_entries
 from mfoml_torch.core.tables import copied
@@ -58,9 +59,20 @@ class Looped(nn.Module):
         if getattr(function, "successors", None) is not None:
             self.register_buffer("successors", torch.as_tensor(function.successors))  # type: ignore[attr-defined]
 
-    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        steps = zip(t.flatten().tolist(), flow.reshape(-1, *flow.shape[t.ndim :]), strict=True)
-        return self._stacked(((f" at t={step}", self.function(step, one)) for step, one in steps), t.shape, flow)
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        steps, listed = zip(t.flatten().tolist(), flow.reshape(-1, *flow.shape[t.ndim :]), strict=True), []
+
+        def called(step: int, one: Tensor) -> tuple[str, Any]:
+            if checks.is_pair(returned := self.function(step, one)) and self.name == "transition":
+                both = torch.broadcast_tensors(*(checks.as_tensor(self.name, x) for x in returned))
+                successors, returned = (x[(None,) * (self.n_axes - x.ndim)] for x in both)
+                listed.append(successors[(None,) * (self.n_axes + self.extra_axes - successors.ndim)].clone())
+            return f" at t={step}", returned
+
+        results = self._stacked((called(*step) for step in steps), t.shape, flow)
+        if not listed:
+            return results
+        return torch.stack(torch.broadcast_tensors(*listed)).unflatten(0, (*t.shape, 1)).squeeze(t.ndim), results
 
     def _stacked(self, calls: Iterable[tuple[str, Any]], batch: torch.Size, like: Tensor) -> Tensor:
         """Stack what each call returned. Each is copied before the next call, which may fill the same tensor anew."""

@@ -24,7 +24,7 @@ ROUNDING = 1e-4
 MAX_BYTES = 4 * 2**30
 # A solver holds some forty tensors with an entry for each step, state and action.
 MAX_UNKNOWNS, MAX_HORIZON = 50_000_000, 100_000
-SPARSE_ADVICE = "Give the transition a buffer `successors` [S, A, K], or use fewer states."
+SPARSE_ADVICE = "Give the transition a buffer `successors` [S, A, K] or let it return them, or use fewer states."
 
 
 class NotFiniteError(ValueError):
@@ -159,6 +159,26 @@ def as_successors(name: str, value: Any, n_states: int, n_actions: int) -> Tenso
     if not shape or not shape[-1] or not broadcasts(shape[:-1], (n_states, n_actions)):
         raise ValueError(f"{name}: expected shape [S, A, K] = [{n_states}, {n_actions}, K], got {list(shape)}.")
     return as_indices(name, value, n_states, ("state", "action", "entry")).expand(n_states, n_actions, -1)
+
+
+def is_pair(returned: Any) -> bool:
+    """Tell whether a transition has returned its successors with their probabilities, and not two rows of a table."""
+    if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Tensor | np.ndarray)):
+        return False
+    first, second = (as_tensor("transition", x) for x in returned)
+    return not first.is_floating_point() and second.is_floating_point()
+
+
+def as_returned_successors(value: Any, n_states: int) -> Tensor:
+    """Return the successors `[..., S, A, K]` that a transition has returned, as a long tensor of the caller's own."""
+    if (successors := as_tensor("transition", value)).dtype == torch.bool or not successors.numel():
+        raise TypeError("transition: expected its successors as whole numbers [..., S, A, K].")
+    low, high = all_entries(successors).aminmax()
+    if low < 0 or high >= n_states:
+        on_values(
+            lambda x: [as_indices("transition's successors", x, n_states, ("state", "action", "entry"))], successors
+        )
+    return compact(successors, 0).to(torch.long, copy=True).expand(successors.shape)
 
 
 def as_discount(name: str, value: Any) -> float:

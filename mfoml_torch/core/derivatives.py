@@ -15,9 +15,18 @@ from mfoml_torch.core.modes import NoGradient, all_entries, is_tracked, without_
 _SINGULAR = {"div": 1, "truediv": 1, "rtruediv": 0, "rdiv": 0, "reciprocal": 0, "log": 0}
 
 
-def guarded(name: str, module: Callable[..., Any], *arguments: Tensor) -> Tensor:
-    """Return the result of the module of this `name`, whose last argument is a flow or masses."""
-    result, shares = checks.as_floats(name, module(*arguments)), arguments[-1]
+def guarded(name: str, module: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Return the result of the module of this `name`, whose last argument is a flow or masses.
+
+    It is a tensor, or a transition's pair of successors and probabilities.
+    """
+    if checks.is_pair(returned := module(*arguments)) and name == "transition":
+        return returned[0], _guarded(name, lambda *x: module(*x)[1], returned[1], arguments)
+    return _guarded(name, module, returned, arguments)
+
+
+def _guarded(name: str, module: Callable[..., Any], returned: Any, arguments: tuple[Tensor, ...]) -> Tensor:
+    result, shares = checks.as_floats(name, returned), arguments[-1]
 
     def call(at: Tensor) -> Tensor:
         return checks.as_floats(name, module(*arguments[:-1], at))

@@ -24,7 +24,7 @@ class Evaluation:
     def __init__(self, modules: CheckedModules, policy: Tensor) -> None:
         self.modules, self.policy = modules, policy
         # Small kernels are checked all at once, and one by one only to repair them or to name a fault.
-        small = modules.shape[1] * modules.shape[2] * modules.n_next <= SMALL and policy.ndim == 3
+        small = modules.shape[1] * modules.shape[2] * modules.width <= SMALL and policy.ndim == 3
         if small and not modules.fixed_kernel and modules.tidy and is_plain(policy) and modules.timeline.n_moves > 1:
             with suppress(ValueError, RuntimeError):
                 self._roll_out(trusted=True)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import Looped, LoopedOverMasses, floating_tensors
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.grid import Dynamics
 from mfoml_torch.core.labels import Labels
 from mfoml_torch.core.layout import Layout, as_shares
 from mfoml_torch.core.modes import evaluating
@@ -51,7 +52,8 @@ class Game(nn.Module):
         reward: Returns `[..., S, A]`, or `[..., S, 1]` if all actions earn the same.
         transition: Returns next-state probabilities `[..., S, A, S]`. With a long buffer `successors`
             `[S, A, K]` it is sparse, and returns their probabilities `[..., S, A, K]`. The axes S and A of
-            either may have size 1, if all states or all actions are alike.
+            either may have size 1, if all states or all actions are alike. Where the successors change with `t`
+            or the flow, it returns the pair `(successors, probabilities)`, which broadcast to `[..., S, A, K]`.
         initial: The state distribution `[S]` at t = 0, or `[P, S]`. The game is float32 if this and the modules'
             tensors are, and otherwise float64.
         horizon: T, or None, which needs a discount below 1.
@@ -60,7 +62,8 @@ class Game(nn.Module):
         terminal_reward: Takes the state masses `[..., S]`, and returns `[..., S]`.
         shares: `[P]`, each population's share of all agents. By default they are equal.
         action_mask: Bools that broadcast to the shape of a policy, True where an action is allowed.
-        state_shape: The axes that a state's flat, row-major index stands for, for tables and plots.
+        state_shape: The axes that a state's flat, row-major index stands for, for tables and plots. With `Dynamics`
+            they are its grid's.
         action_shape: Likewise for actions.
         state_names: One name for each flat index.
         action_names: Likewise for actions.
@@ -127,6 +130,9 @@ class Game(nn.Module):
             self.register_buffer("shares", None if shares is None else checks.normalised(shares.to(initial)))
         mask = checks.as_mask(action_mask, self.shape, self.layout.axes)
         self.register_buffer("action_mask", None if mask is None else mask.to(initial.device))
+        if isinstance(transition, Dynamics):
+            transition.check_states(self.n_states)
+            state_shape = transition.grid.shape if state_shape is None else state_shape
         self.state_labels = Labels.checked("state", self.n_states, state_shape, state_names)
         self.action_labels = Labels.checked("action", self.n_actions, action_shape, action_names)
         if (successors := getattr(transition, "successors", None)) is not None:
@@ -237,7 +243,7 @@ def flat(game: Game) -> Game:
         layout, sizes = Layout(layout.stationary, shares), (shares, game.n_states)
         members |= {"initial": (shares[:, None] * initial).flatten(), "n_states": initial.numel(), "shares": None}
         members["reward"] = StackedReward(game.reward, *sizes)
-        members["transition"] = StackedTransition(game.transition, *sizes, game.n_actions)
+        members["transition"] = StackedTransition(game.transition, shares, initial, game.n_actions)
         if game.terminal_reward is not None:
             members["terminal_reward"] = StackedTerminalReward(game.terminal_reward, *sizes)
         if (mask := game.action_mask) is not None:

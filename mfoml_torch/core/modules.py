@@ -1,7 +1,7 @@
 """A game's modules, with results that are checked."""
 
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks, compiled
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.derivatives import guarded
-from mfoml_torch.core.kernels import Kernel, kernel_of
+from mfoml_torch.core.kernels import Kernel, MovingKernel, kernel_of
 from mfoml_torch.core.layout import Spaces
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
 from mfoml_torch.core.tables import BLOCK, blocks, compact
@@ -105,35 +105,64 @@ class CheckedModules:
         on_values(self._check_terminal_rewards, mass, rewards if needed is None else torch.where(needed, rewards, 0))
         return torch.where(rewards.isfinite(), rewards, 0)
 
-    def transition(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Tensor:
-        """Return the probabilities `[..., S, A, S or K]`, without the leading axes that they do not depend on.
+    def moves(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Kernel:
+        """Return the transition's kernel at `t` `[...]` and a flow `[..., S, A]`, without the axes that it ignores.
 
-        If they are `trusted`, it is for the caller to check that their rows are distributions.
+        If its rows are `trusted`, it is for the caller to check that they are distributions.
         """
-        kernel = self._calls["transition"](t, flow)
-        expected = (*t.shape, *self.shape[1:], self.n_next)
+        chances, successors, width = self._calls["transition"](t, flow), None, self.n_next
+        if isinstance(chances, tuple):
+            successors, chances = self._paired(*chances)
+            width = chances.shape[-1]
+        expected = (*t.shape, *self.shape[1:], width)
         # A dense [S, S] is refused, since it could mean a row for each state as well as one for each action.
-        enough_axes = kernel.ndim >= (3 if self.successors is None else 1)
-        if not (enough_axes and kernel.shape[-1] == self.n_next and checks.broadcasts(kernel.shape, expected)):
-            raise ValueError(f"transition: expected shape {self._layout} = {list(expected)}, got {list(kernel.shape)}.")
-        kernel = self._owned("transition", compact(kernel, 3), flow)
-        if not (trusted or checks.are_distributions(kernel)):
-            kernel, self.tidy = self._repaired(t, kernel), False
-        return kernel if kernel.shape[-3:] == expected[-3:] else kernel.expand(*kernel.shape[:-3], *expected[-3:])
+        dense = self.successors is None and successors is None
+        enough_axes, letter = chances.ndim >= (3 if dense else 1), "S" if dense else "K"
+        if not (enough_axes and chances.shape[-1] == width and checks.broadcasts(chances.shape, expected)):
+            advice = " A pair has whole numbers first, and floats second." * (chances.shape[:1] == (2,))
+            shapes = f"[..., S, A, {letter}] = {list(expected)}, got {list(chances.shape)}"
+            raise ValueError(f"transition: expected shape {shapes}.{advice}")
+        chances = self._owned("transition", compact(chances, 3), flow)
+        if not (trusted or checks.are_distributions(chances)):
+            chances, self.tidy = self._repaired(t, chances, letter), False
+        if chances.shape[-3:] != expected[-3:]:
+            chances = chances.expand(*chances.shape[:-3], *expected[-3:])
+        if successors is None:
+            return kernel_of(chances, self.successors)
+        successors, chances = torch.broadcast_tensors(compact(successors, 3).to(flow.device), chances)
+        return MovingKernel(chances, successors)
+
+    def transition(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Tensor:
+        """Return its probabilities `[..., S, A, n_next]`: those of the game's `successors`, or else of all states."""
+        return self.tabulated(self.moves(t, flow, trusted))
+
+    def tabulated(self, kernel: Kernel) -> Tensor:
+        """Return a kernel's probabilities in that form."""
+        return kernel.dense() if isinstance(kernel, MovingKernel) else kernel.probabilities
 
     def kernel(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Kernel:
-        """Return the kernel at `t` `[...]` and a flow `[..., S, A]`, with the probabilities of `transition`."""
-        return self.fixed_kernel or kernel_of(self.transition(t, flow, trusted), self.successors)
+        """Return the kernel of `moves`, without a call if it is fixed."""
+        return self.fixed_kernel or self.moves(t, flow, trusted)
+
+    @property
+    def width(self) -> int:
+        """K, the entries of a kernel's row."""
+        return self.sample.probabilities.shape[-1]
+
+    @cached_property
+    def sample(self) -> Kernel:
+        """The kernel of a batch of two first steps."""
+        if not self.timeline.n_moves:
+            return kernel_of(self.initial.new_zeros(()).expand(*self.shape[1:], self.n_next), self.successors)
+        even = self.game.allowed[0].to(self.dtype)
+        return self.moves(torch.zeros(2, dtype=torch.long, device=even.device), (even / even.sum()).repeat(2, 1, 1))
 
     @cached_property
     def fixed_kernel(self) -> Kernel | None:
         """The one kernel of all steps and flows, if the transition shows that by leaving out a batch's axes."""
-        if not self.timeline.n_moves:
-            return kernel_of(self.initial.new_zeros(()).expand(*self.shape[1:], self.n_next), self.successors)
-        even = self.game.allowed[0].to(self.dtype)
-        t = torch.zeros(2, dtype=torch.long, device=even.device)
-        probabilities = self.transition(t, (even / even.sum()).repeat(2, 1, 1))
-        return kernel_of(probabilities, self.successors).lasting() if probabilities.ndim == 3 else None
+        if self.sample.probabilities.ndim > 3:
+            return None
+        return self.sample.lasting() if self.timeline.n_moves else self.sample
 
     def holds_along(self, flow: Tensor) -> bool:
         """Tell whether the `fixed_kernel`, if any, is also that of a flow `[..., T, S, A]`. If not, it is given up."""
@@ -141,7 +170,8 @@ class CheckedModules:
         if self.fixed_kernel is None or not self.timeline.n_moves:
             return True
         moving = flow.detach().narrow(-3, 0, self.timeline.n_moves)
-        if self._calls["transition"](step_numbers(moving), moving).ndim > 3:
+        returned = self._calls["transition"](step_numbers(moving), moving)
+        if any(x.ndim > 3 for x in (returned if isinstance(returned, tuple) else [returned])):
             self.fixed_kernel = None
         return self.fixed_kernel is not None
 
@@ -149,20 +179,29 @@ class CheckedModules:
         """Return a copy, since a module may fill the same tensor anew on each call. A loop has made one already."""
         return result.to(like, copy=name not in self.looped)
 
-    @property
-    def _layout(self) -> str:
-        return "[..., S, A, S]" if self.successors is None else "[..., S, A, K]"
+    def _paired(self, successors: Any, chances: Tensor) -> tuple[Tensor, ...]:
+        """Return the two parts of a transition's pair in one shape."""
+        if self.successors is not None:
+            raise ValueError("transition: has a buffer `successors`, and returns successors too. Drop one of them.")
+        successors = checks.as_returned_successors(successors, self.shape[1])
+        try:
+            return torch.broadcast_tensors(successors, chances)
+        except RuntimeError:
+            shapes = f"{list(successors.shape)} and {list(chances.shape)}"
+            raise ValueError(
+                f"transition: its successors and their probabilities do not broadcast: {shapes}."
+            ) from None
 
-    def _repaired(self, t: Tensor, kernel: Tensor) -> Tensor:
+    def _repaired(self, t: Tensor, kernel: Tensor, letter: str) -> Tensor:
         """Remove rounding and fill the rows of forbidden actions. Refuse any other fault."""
         filler = kernel.new_zeros(kernel.shape[-1]).index_fill(0, t.new_zeros(1), 1)
         plain = kernel.detach()
         valid = ((plain.sum(-1) - 1).abs() <= checks.ROUNDING) & (plain.amin(-1) >= -checks.ROUNDING / 10)
         if all_entries(faults := self.game.allowed[t] & ~valid).any():
-            on_values(self._check_rows, t, kernel, faults)
+            on_values(partial(self._check_rows, letter), t, kernel, faults)
         return checks.normalised(torch.where(valid.unsqueeze(-1), kernel, filler))
 
-    def _check_rows(self, t: Tensor, kernel: Tensor, faults: Tensor) -> None:
+    def _check_rows(self, letter: str, t: Tensor, kernel: Tensor, faults: Tensor) -> None:
         if not faults.any():
             return
         index = checks.first_true(faults)
@@ -174,7 +213,7 @@ class CheckedModules:
             raise ValueError(f"transition: a probability{where} is negative, {row.min().item():.6g}.")
         raise ValueError(
             f"transition: probabilities{where} sum to {row.sum().item():.6g}, not 1. "
-            f"They belong on the last axis: {self._layout}."
+            f"They belong on the last axis: [..., S, A, {letter}]."
         )
 
     def _check_rewards(self, t: Tensor, flow: Tensor, rewards: Tensor, needed: Tensor) -> None:

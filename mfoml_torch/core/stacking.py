@@ -1,12 +1,14 @@
 """The modules of a game with several populations, as modules of its flat form."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.pairs import returns_successors
 from mfoml_torch.core.tables import compact
 
 
@@ -71,18 +73,40 @@ class StackedTransition(_Stacked):
     name = "transition"
     successors: Tensor
 
-    def __init__(self, module: nn.Module, shares: Tensor, n_states: int, n_actions: int) -> None:
-        super().__init__(module, shares, n_states)
+    def __init__(self, module: nn.Module, shares: Tensor, initial: Tensor, n_actions: int) -> None:
+        super().__init__(module, shares, n_states := initial.shape[-1])
         own = checks.as_successors("transition.successors", getattr(module, "successors", None), n_states, n_actions)
-        self.dense, starts = own is None, n_states * torch.arange(len(shares), device=shares.device).view(-1, 1, 1, 1)
-        own = torch.arange(n_states, device=shares.device).expand(n_states, 1, -1) if own is None else own
-        checks.check_size("transition", (len(shares), n_states, n_actions, own.shape[-1]), checks.SPARSE_ADVICE)
-        self.register_buffer("successors", (starts + own).flatten(0, 1))
+        self.moving = own is None and returns_successors(module, initial, n_actions)
+        self.dense = own is None and not self.moving
+        if not self.moving:
+            own = torch.arange(n_states, device=shares.device).expand(n_states, 1, -1) if own is None else own
+            checks.check_size("transition", (len(shares), n_states, n_actions, own.shape[-1]), checks.SPARSE_ADVICE)
+            self.register_buffer("successors", (self._starts().view(-1, n_states, 1, 1) + own).flatten(0, 1))
 
-    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         own, first = flow.unflatten(-2, self.sizes), (0,) * t.ndim
-        own, last = own / own.sum((-2, -1), keepdim=True), (flow.shape[-1], self.successors.shape[-1])
-        return self._stacked(self.module(t, own), t.shape, last, lambda: self.module(t[first], own[first]))
+        own = own / own.sum((-2, -1), keepdim=True)
+        if checks.is_pair(result := self.module(t, own)) != self.moving:
+            raise ValueError("transition: must return its successors in every call, or else in none.")
+        if not self.moving:
+            last = flow.shape[-1], self.successors.shape[-1]
+            return self._stacked(result, t.shape, last, lambda: self.module(t[first], own[first]))
+
+        def both(pair: Any) -> Sequence[Tensor]:
+            successors = checks.as_returned_successors(pair[0], self.sizes[1])
+            return torch.broadcast_tensors(successors.double(), checks.as_floats(self.name, pair[1]))
+
+        successors, chances = (
+            self._stacked(
+                x, t.shape, (flow.shape[-1], *x.shape[-1:]), lambda: both(self.module(t[first], own[first]))[1]
+            )
+            for x in both(result)
+        )
+        return successors.long() + self._starts().view(-1, 1, 1), chances
+
+    def _starts(self) -> Tensor:
+        """Return for each flat state `[P·S]` the first one of its population."""
+        return torch.arange(math.prod(self.sizes), device=self.shares.device) // self.sizes[1] * self.sizes[1]
 
     def _fewest_axes(self, n_axes: int) -> int:
         return n_axes if self.dense else 1

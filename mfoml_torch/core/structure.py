@@ -20,7 +20,7 @@ from mfoml_torch.core.modes import differentiating
 from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.policies import proportional
 from mfoml_torch.core.probe import Probe, typical
-from mfoml_torch.core.tables import compact
+from mfoml_torch.core.tables import blocks, compact
 
 # The crowd that each declaration lets an agent's result depend on.
 CROWDS = {"own state": "s", "own action": "a", "own pair": "sa"}
@@ -29,6 +29,8 @@ _EPS = torch.finfo(torch.float64).eps
 _SAME = 1e-12
 # A search for aggregates costs a backward pass for each, so it ends soon after this many, besides the masses.
 _FEW = 24
+# The entries of kernels that one probe asks for at once.
+_ENTRIES = 2**19
 
 
 def crowd(kind: str, flow: Tensor) -> Tensor:
@@ -42,9 +44,9 @@ def ignores_flow(modules: CheckedModules, one: Tensor, other: Tensor) -> bool:
     A module that multiplies the flow by 0 does read it, since that weight may be trained.
     """
 
-    def results(flow: Tensor) -> tuple[Tensor, Tensor]:
+    def results(flow: Tensor) -> tuple[Tensor, ...]:
         rewards, kernels = modules.reward(step_numbers(flow), flow), kernels_along(modules, flow)
-        return rewards.nan_to_num(0, 0, 0), compact(kernels.probabilities, 0)
+        return rewards.nan_to_num(0, 0, 0), *(compact(x, 0) for x in kernels.tables)
 
     with differentiating(), warnings.catch_warnings(action="ignore"):  # such as that of `float(tensor)`
         with torch.no_grad():
@@ -52,7 +54,7 @@ def ignores_flow(modules: CheckedModules, one: Tensor, other: Tensor) -> bool:
                 return False
         leaf = other.detach().requires_grad_()
         try:
-            total = torch.stack([result.sum() for result in results(leaf)]).sum()
+            total = torch.stack([result.sum().to(leaf) for result in results(leaf)]).sum()
         except RuntimeError:  # the flow was handed to NumPy
             return False
     return not total.requires_grad or torch.autograd.grad(total, leaf, allow_unused=True, retain_graph=True)[0] is None
@@ -74,6 +76,7 @@ class Structure:
         random, other = (
             game.layout.normalised(self.probe.factors(seed) ** 4 * game.allowed)[:horizon] for seed in (1, 2)
         )
+        results = self.modules.reward if name == "reward" else lambda t, x: self.modules.moves(t, x).signature()
         for flow, side in itertools.product([random, *flows], (True, False)):
             one, two, kept = flow[:horizon], other, game.allowed[:horizon]
             if value != "nothing":  # some crowds keep their size, and all else changes
@@ -81,9 +84,9 @@ class Structure:
                 same = (self.probe.factors(3)[:horizon, : sizes.shape[1], : sizes.shape[2]] < 1) == side
                 two = torch.where(same, two * (sizes / crowd(CROWDS[value], two)).nan_to_num(), two)
                 kept = kept & same
-            first, second = (getattr(self.modules, name)(step_numbers(x), x) for x in (one, two))
+            first, second = (results(step_numbers(x), x) for x in (one, two))
             close = torch.isclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)  # the rounding of float32
-            if not (faults := kept & ~(close if name == "reward" else close.all(-1))).any():
+            if not (faults := kept & ~close).any():
                 continue
             if checks.first_true(faults)[0] == getattr(getattr(game, name), "terminal_step", None):
                 raise ValueError("terminal_reward.depends_on: the terminal reward changes with other masses too.")
@@ -151,7 +154,8 @@ class Structure:
         flows = self.game.layout.normalised(flow * (1 + _EPS**0.25 * offsets * (self.probe.factors(1) - 1)))
         results = [self.modules.reward(step_numbers(flows), flows)[:, self.probe.live] / self.probe.size]
         if self.coupled:
-            results.append(kernels_along(self.modules, flows).probabilities.flatten(1))
+            moving = flows[:, : self.modules.timeline.n_moves][:, self._pieces()[0]]
+            results.append(self.modules.kernel(step_numbers(moving), moving).probabilities.flatten(1))
         return max(_EPS, *(typical(result.diff(n=4, dim=0)) / 8 for result in results))
 
     def _same_rewards(self, flow: Tensor, where: Tensor) -> bool:
@@ -160,6 +164,19 @@ class Structure:
         return bool(torch.where(where, difference, 0).abs().max() <= _SAME * self.probe.size)
 
     def _same_kernels(self, flow: Tensor) -> bool:
-        others = kernels_along(self.modules, flow).steps(self.modules.timeline.n_moves)
-        pairs = zip(self.probe.at.kernels, others, strict=True)
-        return all((one.probabilities - two.probabilities).abs().max() <= _SAME for one, two in pairs)
+        n_moves = self.modules.timeline.n_moves
+        t, flows, kernels = step_numbers(flow)[:n_moves], flow[:n_moves], self.probe.at.kernels
+        for steps in self._pieces():
+            others = self.modules.kernel(t[steps], flows[steps]).steps(len(t[steps]))
+            pairs = zip(kernels[steps], others, strict=True)
+            if not all(
+                (x - y).abs().max() <= _SAME for one, two in pairs for x, y in zip(one.tables, two.tables, strict=True)
+            ):
+                return False
+        return True
+
+    def _pieces(self) -> list[slice]:
+        """Cut the moves into pieces whose kernels are of a modest size. Games side by side stay together."""
+        timeline, entries = self.modules.timeline, self.game.allowed[0].numel() * self.modules.width
+        count = max(1, _ENTRIES // entries // timeline.n_games) * timeline.n_games
+        return blocks(timeline.n_moves, 1, count)

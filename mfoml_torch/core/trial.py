@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import constant, evaluating
 from mfoml_torch.core.modules import CheckedModules, Parts
+from mfoml_torch.core.pairs import returns_successors
 
 
 @constant
@@ -15,12 +17,24 @@ def try_modules(game: Parts) -> None:
     """Raise unless each module of a flat game keeps its contract."""
     horizon, n_states, n_actions = game.shape
     modules = CheckedModules(game)
-    if modules.successors is None and modules.timeline.n_moves:
+    too_large = modules.successors is None and 8 * n_states**2 * n_actions > checks.MAX_BYTES
+    if too_large and modules.timeline.n_moves and not returns_successors(game.transition, game.initial, n_actions):
         checks.check_dense(n_states, n_actions)
+
+    def moves(t: Tensor, flow: Tensor) -> Tensor:
+        """Rounding may put a point on either side of a node, so returned successors are compared by their effect."""
+        if not isinstance(kernel := modules.moves(t, flow), MovingKernel):
+            return kernel.probabilities
+        if kernel.probabilities.ndim == 4 and len(kernel.probabilities) > 1:
+            checks.check_size(
+                "transition", (modules.timeline.n_moves, *kernel.probabilities.shape[1:]), "Use fewer states or steps."
+            )
+        return kernel.signature().unsqueeze(-1)
+
     with evaluating(game.reward):
         _try(game, "reward", modules.finite_reward, horizon)
     with evaluating(game.transition):
-        _try(game, "transition", modules.transition, modules.timeline.n_moves)
+        _try(game, "transition", moves, modules.timeline.n_moves)
     if game.terminal_reward is not None:
         with evaluating(game.terminal_reward):
             _try(game, "terminal_reward", lambda _, flow: modules.finite_terminal_reward(flow.sum(-1)), 1)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.calling import floating_tensors
 from mfoml_torch.core.game import Game, varied
+from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.standard import standard_form
@@ -53,6 +54,8 @@ class Variants(nn.Module):
         named |= zip(self.names, batch, strict=True)
         whole, batch = Variants(self.game, list(named)), [x.double() for x in named.values()]
         modules = whole.standing_in(picked(batch, 0), whole.checked)
+        if isinstance(whole.standing_in(picked(batch, 0), lambda: modules.sample), MovingKernel):
+            raise ValueError("Games whose successors move are solved in turn.")
 
         def for_each(function: Callable[[Tensor], Tensor], tables: Tensor) -> Tensor:
             return vectorised(lambda x, *own: whole.standing_in(own, partial(function, x)), tables, *batch)

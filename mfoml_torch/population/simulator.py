@@ -10,7 +10,7 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game, flat, varied
-from mfoml_torch.core.kernels import Kernel, kernel_of
+from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.modes import eager, evaluating
 from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.population.sampling import draw, empirical_flow, tally
@@ -63,7 +63,9 @@ class Population:
                 raise ValueError(
                     f"initial_states: expected shape [N] = [{n_agents}], got {list(self.initial_states.shape)}."
                 )
-        entries = n_agents + game.initial.numel() * game.n_actions * CheckedModules(self._flat_game()).n_next
+        with torch.no_grad(), evaluating(game):
+            width = CheckedModules(self._flat_game()).width
+        entries = n_agents + game.initial.numel() * game.n_actions * width
         self.max_episodes = max(1, _BATCH_ENTRIES // entries)
         self._t = self.horizon  # no episode is under way
 
@@ -122,7 +124,7 @@ class Population:
             t = pairs.new_full(pairs.shape[:1], now)
             rewards = modules.finite_reward(t, flow, needed=flow > 0).flatten(1).gather(1, pairs)
             if now < modules.timeline.n_moves:
-                self._states = self._move(pairs, kernel_of(modules.transition(t, flow), game.successors))
+                self._states = self._move(pairs, modules.moves(t, flow))
             if self._t == self.horizon - 1 and self.game.terminal_reward is not None:
                 mass = empirical_flow(self._states, game.n_states, 1, modules.dtype)[..., 0]
                 rewards += self.discount * modules.finite_terminal_reward(mass, mass > 0).gather(1, self._states)
@@ -167,7 +169,7 @@ class Population:
         table, rows = kernel.probabilities.flatten(0, -2), pairs
         if len(table) > (n_pairs := kernel.probabilities.shape[-3:-1].numel()):
             rows = pairs + n_pairs * torch.arange(len(pairs), device=pairs.device).unsqueeze(-1)
-        return kernel.reached(pairs, draw(table, rows, self._generator))
+        return kernel.reached(rows, draw(table, rows, self._generator))
 
 
 def flattened(env: Population) -> Population:

@@ -89,7 +89,7 @@ class FBS(Method[FBSState]):
         modules = problem.modules
         kernels = kernels_along(modules, state.flow)
         rewards = freeze(modules, state.flow, kernels.steps(modules.timeline.n_moves)).present_rewards()
-        transitions = kernels.probabilities.expand(modules.timeline.n_moves, -1, -1, -1)[: problem.shape[0] - 1]
+        transitions = modules.tabulated(kernels).expand(modules.timeline.n_moves, -1, -1, -1)[: problem.shape[0] - 1]
         point = state.flow + self.step_size * (rewards - self.perturbation * state.flow)
         project = self._new_projection() if state.projection is None else state.projection
         flow = project(

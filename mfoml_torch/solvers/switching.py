@@ -47,7 +47,7 @@ class Switching(Method[State]):
         rows = leads.topk(min(_WATCHED, int(leads.isfinite().sum()))).indices
         choices = _Choices(problem, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
         singly = torch.cat([torch.zeros(1, len(rows)), torch.eye(len(rows))[:_FREE]]).to(rows)
-        width = policy.numel() * (1 if problem.modules.fixed_kernel else problem.modules.n_next)
+        width = policy.numel() * (1 if problem.modules.fixed_kernel else problem.modules.width)
         measured = as_array(torch.cat([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)]))
         base, effects = measured[0], measured[1:] - measured[0]
         weights = as_array(

@@ -12,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from mfoml_torch.core import compiled
+from mfoml_torch.core.checks import check_size
 
 # Up to this many entries, work on a kernel costs less than calling the operations that do it.
 SMALL = 2**12
@@ -27,11 +28,16 @@ class Kernel(ABC):
     @property
     @abstractmethod
     def targets(self) -> Tensor:
-        """The next states `[S, A, K]`."""
+        """The next states, which broadcast to the shape of the probabilities."""
+
+    @property
+    def tables(self) -> tuple[Tensor, ...]:
+        """What has the leading axes, if there are any: the arguments of `like`."""
+        return (self.probabilities,)
 
     @abstractmethod
     def like(self, probabilities: Tensor) -> "Kernel":
-        """Return the kernel of other `probabilities` of the same targets. P is linear in them, so a change will do."""
+        """Return the kernel of other `probabilities` of the same targets, or of other `tables`."""
 
     @abstractmethod
     def push_forward(self, flow: Tensor) -> Tensor:
@@ -46,8 +52,8 @@ class Kernel(ABC):
         """Return the chances and the targets, both `[S, M]`, of one kernel's moves under one `policy` `[S, A]`."""
 
     @abstractmethod
-    def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
-        """Return the next states of agents at the flat `pairs`, who have drawn these `entries` of their rows."""
+    def reached(self, rows: Tensor, entries: Tensor) -> Tensor:
+        """Return the next states of agents who have drawn these `entries` of their `rows`, counted over all axes."""
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -72,21 +78,34 @@ class Kernel(ABC):
         return self
 
     def joined(self, later: Sequence["Kernel"]) -> "Kernel":
-        """Return this one kernel and `later` ones of its kind as one, with a leading axis for the steps."""
-        return self.like(torch.stack([kernel.probabilities for kernel in (self, *later)])) if later else self
+        """Return this one kernel and `later` ones of its kind as one, with a last leading axis for the steps."""
+        tables = zip(*(kernel.tables for kernel in (self, *later)), strict=True)
+        return self.like(*(torch.stack(torch.broadcast_tensors(*x), -4) for x in tables)) if later else self
 
     def _targets_in_range(self) -> np.ndarray:
         """They may have been changed since they were checked, and a compiled loop would reach past its arrays."""
-        if (targets := self.targets.numpy()).view(np.uint64).max() >= len(targets):
-            raise ValueError(f"transition.successors: an entry is outside 0..{len(targets) - 1}.")
+        if (targets := self.targets.numpy()).view(np.uint64).max() >= targets.shape[-3]:
+            raise ValueError(f"transition.successors: an entry is outside 0..{targets.shape[-3] - 1}.")
         return targets
 
     def steps(self, count: int) -> list["Kernel"]:
         """Split a kernel whose last leading axis, if it has any, runs over `count` steps."""
         if self.probabilities.ndim == 3:
             return [self] * count
-        stack = self.probabilities.expand(*self.probabilities.shape[:-4], count, -1, -1, -1)
-        return [self.like(step) for step in stack.unbind(-4)]
+        stacks = (x.expand(*x.shape[:-4], count, -1, -1, -1).unbind(-4) for x in self.tables)
+        return [self.like(*step) for step in zip(*stacks, strict=True)]
+
+    def signature(self) -> Tensor:
+        """Return `[..., S, A]`, the means of some irregular values. Two rows are the same if theirs are."""
+        return self.expect(torch.arange(self.probabilities.shape[-3]).to(self.probabilities).square().cos())
+
+    def dense(self) -> Tensor:
+        """Return the probabilities `[..., S, A, S]` of all next states."""
+        shape = (*self.probabilities.shape[:-1], self.probabilities.shape[-3])
+        check_size("transition", shape, "This method needs a chance for each next state. Use fewer states.")
+        return self.probabilities.new_zeros(shape).scatter_add(
+            -1, self.targets.expand_as(self.probabilities), self.probabilities
+        )
 
     def matrices(self, n_moves: int, horizon: int, as_sparse: bool) -> np.ndarray | sparse.csr_matrix:
         """Return each step's P, with a row for each pair: as `[T, S·A, S]`, or as one block-diagonal matrix.
@@ -97,7 +116,8 @@ class Kernel(ABC):
         _, n_states, n_actions, _ = stack.shape
         t, state, action, entry = stack.nonzero()
         rows, values = (t * n_states + state) * n_actions + action, stack[t, state, action, entry]
-        targets, n_rows = self.targets.numpy(force=True)[state, action, entry], horizon * n_states * n_actions
+        targets = self.targets.expand(stack.shape).numpy(force=True)[t, state, action, entry]
+        n_rows = horizon * n_states * n_actions
         if as_sparse:
             return sparse.csr_matrix((values, (rows, t * n_states + targets)), (n_rows, horizon * n_states))
         entries = np.bincount(rows * n_states + targets, values, n_rows * n_states)

@@ -38,7 +38,7 @@ class DenseKernel(Kernel):
     def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
         return (policy.unsqueeze(-2) @ self.probabilities).squeeze(-2), self.targets[:, 0]
 
-    def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
+    def reached(self, rows: Tensor, entries: Tensor) -> Tensor:
         return entries
 
     def matrices(self, n_moves: int, horizon: int, as_sparse: bool) -> np.ndarray | sparse.csr_matrix:

@@ -60,16 +60,16 @@ class SparseKernel(Kernel):
         every = torch.arange(n_states, device=policy.device).expand(n_states, -1)
         return weights.new_zeros(every.shape).scatter_add(1, targets, weights), every
 
-    def reached(self, pairs: Tensor, entries: Tensor) -> Tensor:
-        return self.successors.take(entries.add(pairs, alpha=self.successors.shape[-1]))
+    def reached(self, rows: Tensor, entries: Tensor) -> Tensor:
+        if self.successors.shape != self.probabilities.shape:  # all kernels of a batch share them
+            rows = rows % self.successors.shape[:-1].numel()
+        return self.successors.take(entries.add(rows, alpha=self.successors.shape[-1]))
 
     def _compiles(self, table: Tensor, n_axes: int) -> bool:
         if "arrays" not in vars(self) and self.successors.numel() <= SMALL:
             return False
-        fits = (
-            self.probabilities.shape == self.successors.shape
-            and table.shape[-n_axes:] == self.successors.shape[:n_axes]
-        )
+        shape = self.successors.shape
+        fits = self.probabilities.shape == shape and table.shape[-n_axes:] == shape[:n_axes]
         return fits and compiled.suits(table, self.probabilities)
 
 

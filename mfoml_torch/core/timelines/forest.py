@@ -91,7 +91,7 @@ class Forest(Timeline):
 
     def _by_level(self, kernels: Sequence[Kernel]) -> list[Kernel]:
         levels = (kernels[first : first + self.n_games] for first in range(0, self.n_moves, self.n_games))
-        return [x[0] if len(set(x)) == 1 else x[0].like(torch.stack([k.probabilities for k in x], -4)) for x in levels]
+        return [x[0] if len(set(x)) == 1 else x[0].joined(x[1:]) for x in levels]
 
 
 class _Sweeps:

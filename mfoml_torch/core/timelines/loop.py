@@ -103,7 +103,7 @@ class Loop(Timeline):
         """
         if kernels not in self._free:
             self._free.clear()
-            kernel = kernels.like(kernels.steps(1)[0].probabilities.detach())
+            kernel = kernels.like(*map(Tensor.detach, kernels.steps(1)[0].tables))
             self._free[kernels] = MarkovChain.of(kernel, self.allowed.to(flow))
         return self._free[kernels].heaviest(flow[0].sum(-1)), self._free[kernels].classes[0] >= 0
 
@@ -135,10 +135,10 @@ class Loop(Timeline):
         return self._values(kernel, rewards, response_to(q, temperature), temperature)
 
     def _each(self, function: Callable[..., Tensor], kernel: Kernel, rewards: Tensor, policy: Tensor) -> Tensor:
-        tables = (kernel.probabilities, 3), (rewards[..., 0, :, :], 2), (policy[..., 0, :, :], 2)
+        tables = (rewards[..., 0, :, :], 2), (policy[..., 0, :, :], 2)
         if kernel.probabilities.ndim == 3:
-            return _each(partial(function, kernel), *tables[1:])
-        return _each(lambda probabilities, *rest: function(kernel.like(probabilities), *rest), *tables)
+            return _each(partial(function, kernel), *tables)
+        return _each(lambda r, p, *own: function(kernel.like(*own), r, p), *tables, *((x, 3) for x in kernel.tables))
 
 
 class _Around:

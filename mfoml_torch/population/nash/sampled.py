@@ -128,7 +128,7 @@ class Sampler:
             if self.kernels is not None and t < self.env.horizon - 1:
                 flow = (counts.double() / self.env.n_agents).unflatten(1, game.shape[1:])
                 moves = self.modules.transition(torch.full_like(every, t), flow)
-                if (moves - self.kernels[t].probabilities).abs().max() > 1e-12:
+                if (moves - self.modules.tabulated(self.kernels[t])).abs().max() > 1e-12:
                     raise _Coupled
             counts[every, pairs[every, agents]] -= 1
             earned, moves = self._tables(t, counts, self.kernels is None and t < self.env.horizon - 1)

@@ -93,7 +93,7 @@ def _by_differences(conditions: Conditions, point: Point, values: np.ndarray) ->
     column = (column % n_actions if local else column) // (n_actions if by_mass else 1)
     columns = np.arange(column.max() + 1)
     q, sent = np.empty((len(columns), *conditions.shape)), np.zeros((len(columns), horizon, n_states))
-    width = 2 * point.flow.size * (structure.modules.n_next if structure.coupled else 1)
+    width = 2 * point.flow.size * (structure.modules.width if structure.coupled else 1)
     for chunk in blocks(len(columns), width, _CHUNK_ENTRIES):
         check_deadline()
         fractions = fraction * (column == columns[chunk, None, None])
@@ -115,8 +115,11 @@ def _differences(conditions: Conditions, point: Point, values: np.ndarray, flows
     q = (above - below).nan_to_num_(0, 0, 0)
     if not conditions.structure.coupled:
         return q, q.new_zeros(())
-    above, below = (kernels := kernels_along(modules, flows)).probabilities
-    change = kernels.like(above - below)
-    moving, later = modules.timeline.sources, conditions.as_tensor(values[modules.timeline.targets])
-    q[:, moving] = q_of(q[:, moving], change, later, modules.timeline.discount)
-    return q, next_masses(conditions.as_tensor(point.flow[moving]), change)
+    kernels, moving = kernels_along(modules, flows), modules.timeline.sources
+    later, flow = conditions.as_tensor(values[modules.timeline.targets]), conditions.as_tensor(point.flow[moving])
+    if not kernels.tables[1:]:  # P is linear in the chances of the same targets, and their difference keeps more digits
+        change = kernels.like(torch.sub(*kernels.probabilities))
+        q[:, moving] = q_of(q[:, moving], change, later, modules.timeline.discount)
+        return q, next_masses(flow, change)
+    q[:, moving] += modules.timeline.discount * torch.sub(*kernels.expect(later))
+    return q, torch.sub(*next_masses(flow, kernels))

@@ -4,12 +4,10 @@ import math
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.structure import Structure
 
 # Below this many pairs per step, looking for structure costs more than it saves.
@@ -82,7 +80,7 @@ class Plan:
 
     @property
     def _outputs(self) -> float:
-        return _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * self.structure.modules.n_next)
+        return _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * self.structure.modules.width)
 
     @cached_property
     def affordable(self) -> bool:
@@ -119,25 +117,19 @@ class Plan:
         return horizon * flops, horizon * entries
 
     @cached_property
-    def _moves(self) -> np.ndarray:
-        """The entries `[S, A, S or K]` of a kernel that are ever above 0."""
-        probe = self.structure.probe
-        present = torch.zeros(*self.shape[1:], probe.modules.n_next, dtype=torch.bool, device=probe.game.initial.device)
-        for kernel in set(probe.at.kernels):
-            present |= kernel.probabilities > 0
-        return present.numpy(force=True)
-
-    @cached_property
     def _n_entries(self) -> int:
-        return int(self._moves.sum())
+        """The most chances above 0 that a step's kernel has."""
+        return max((int(x.probabilities.count_nonzero()) for x in set(self.structure.probe.at.kernels)), default=0)
 
     @cached_property
     def _band(self) -> tuple[np.ndarray, int]:
         """The values by step and then state, or the other way round, whichever gives the narrower band; its width."""
         (horizon, n_states, _), probe = self.shape, self.structure.probe
-        state, action, entry = self._moves.nonzero()
-        target = kernels_along(probe.modules, probe.at.flow).targets.numpy(force=True)[state, action, entry]
-        graph = sparse.csr_matrix((np.ones(len(state)), (state, target)), (n_states, n_states))
+        graph = sparse.csr_matrix((n_states, n_states))
+        for kernel in set(probe.at.kernels):
+            pair, target = kernel.matrices(1, 1, as_sparse=True).nonzero()
+            graph += sparse.csr_matrix((np.ones(len(pair)), (pair // self.shape[2], target)), graph.shape)
+        state, target = graph.nonzero()
         states = reverse_cuthill_mckee(graph)
         position = np.argsort(states)
         jump = int(abs(position[state] - position[target]).max(initial=0))
