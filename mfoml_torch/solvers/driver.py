@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from mfoml_torch.core.deadline import OutOfTime, check_deadline, until
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
+from mfoml_torch.core.grid import Dynamics
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import as_policy, first_policy
 from mfoml_torch.solvers.advice import advice
@@ -83,6 +85,7 @@ def solve(
         solution = drive(inner, goal, solver, first, *limits, public=True, **options)
         if inner.timeline.long_run and solution.converged and not goal.temperature and tol is None:
             warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
+        _warn_of_a_small_grid(inner.game, solution.flow)
         return solution
 
 
@@ -156,6 +159,25 @@ def drive(
     if strict and ended_by not in ("tol", "callback"):
         raise NotConverged(advice(problem, goal, solver, state, best, errors, tol, ended_by, doubt), solution)
     return solution
+
+
+def _warn_of_a_small_grid(game: Game, flow: Tensor) -> None:
+    """Warn if a noticeable share of some step's or population's agents is moved back to the edge of a grid."""
+    if not isinstance(game.transition, Dynamics):
+        return
+    steps = flow[None] if game.horizon is None else flow[: game.horizon - (game.terminal_reward is None)]
+    times = torch.arange(len(steps), device=flow.device)
+    shares = [
+        (x * game.transition.leaving(t, x.clone())).sum((-2, -1)).max().item()
+        for t, x in zip(times, steps, strict=True)
+    ]
+    if (most := max(shares, default=0)) > 0.01:
+        when = "" if game.horizon is None else f" at t={shares.index(most)}"
+        warnings.warn(
+            f"solve: {most:.0%} of the agents would leave the grid{when}, and are put on its edge. The grid is too "
+            "small: widen its axes. If the edge is a real bound, clamp next_state to it.",
+            stacklevel=5,
+        )
 
 
 def _solution(

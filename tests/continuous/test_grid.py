@@ -1,0 +1,91 @@
+"""`Grid` beside SciPy's interpolation, and `Dynamics` beside the moments of its noise."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import RegularGridInterpolator
+
+import mfoml_torch as mf
+from tests.formulas import F64, Fn
+
+LINE = mf.Grid(torch.linspace(0, 1, 11, dtype=F64))
+
+
+def draws(seed, *shape):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=F64)
+
+
+@given(st.lists(st.integers(2, 5), min_size=1, max_size=4), st.integers(0, 1000))
+def test_weights_keep_the_mean_and_interpolate_as_scipy_does(sizes, seed):
+    axes = [(0.1 + draws(seed + d, n)).cumsum(0) for d, n in enumerate(sizes)]
+    grid, x, table = mf.Grid(*axes), 4 * draws(seed, 3, 2, len(sizes)) - 1, draws(seed, math.prod(sizes), 2)
+    inside, (nodes, weights) = x.clamp(grid.points[0], grid.points[-1]), grid.locate(x)
+    assert weights.min() >= 0
+    torch.testing.assert_close((weights.unsqueeze(-1) * grid.points[nodes]).sum(-2), inside)
+    expected = RegularGridInterpolator([x.numpy() for x in axes], table.view(*sizes, 2).numpy())(inside)
+    np.testing.assert_allclose(grid.interpolate(table, x), expected)
+    assert torch.equal(grid.nearest(x), (x.unsqueeze(-2) - grid.points).norm(dim=-1).argmin(-1))
+
+
+def test_a_periodic_axis_closes_into_a_circle():
+    grid = mf.Grid([0, 1], [0, 0.25, 0.5, 0.75], periodic=[False, True])
+    nodes, weights = grid.locate([[1, 0.8], [7, -0.2], [1, 2.8]])
+    assert nodes[:, 2:].tolist() == [[7, 4]] * 3
+    torch.testing.assert_close(weights, torch.tensor([0, 0, 0.8, 0.2], dtype=F64).expand(3, 4))
+    assert grid.nearest([[0, 0.9], [0, -1e-20]]).tolist() == [0, 0]
+
+
+def test_a_corner_without_weight_may_be_infinite():
+    assert mf.Grid([0, 1]).interpolate([2, -math.inf], [[0], [0.5]]).tolist() == [2, -math.inf]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: mf.Grid([0, 1], [0, 2, 2]), "axis 1: must rise, but 2 follows 2 at node 2"),
+        (lambda: mf.Grid([0, math.nan]), "axis 0: the value at node 1 is nan"),
+        (lambda: mf.Grid([[0, 1]]), "at least two numbers in a row"),
+        (mf.Grid, "at least one"),
+        (lambda: mf.Grid(*[range(1000)] * 4), "above the limit"),
+        (lambda: mf.Grid([0, 1], periodic=[True, False]), "one for each of 1 axes"),
+        (lambda: LINE.locate([[0.5], [math.nan]]), "x: the value at .* is nan"),
+        (lambda: mf.Grid([0, 1], periodic=True).nearest([math.inf]), "is inf"),
+        (lambda: LINE.nearest([0.1, 0.2]), r"D = 1, got shape \[2\]"),
+        (lambda: LINE.interpolate(torch.ones(4, 11, 2), [0.5]), r"policy\[t\]"),
+        (lambda: walk(math.nan), "next_state: the value at state 0.* is nan"),
+        (lambda: walk(0, chances=[0.5, 0.6]), "chances: probabilities sum to 1.1"),
+        (lambda: walk(0, chances=[1.0]), r"next_state: expected shape \[..., S, A, Q, D\]"),
+        (lambda: walk(0, initial=[1.0]), "has 1 states, and the grid 11 nodes"),
+    ],
+)
+def test_bad_input_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def walk(drift, chances=(0.25, 0.75), initial=None, horizon=3, **options):
+    noise = torch.tensor([[-0.09], [0.03]], dtype=F64)
+    moves = mf.Dynamics(LINE, lambda t, flow: LINE.points[:, None, None] + drift + noise, chances)
+    initial = torch.eye(11, dtype=F64)[5] if initial is None else initial
+    return mf.Game(Fn(lambda m, t, f: -f), moves, initial, horizon, 1, **options)
+
+
+def test_dynamics_keep_the_mean_of_the_next_state():
+    masses = mf.solve(walk(0.07)).flow[..., 0]
+    assert (masses @ LINE.points[:, 0]).tolist() == pytest.approx([0.5, 0.57, 0.64])
+
+
+@pytest.mark.parametrize("options", [{}, {"horizon": None, "discount": 0.9}, {"shares": [0.999, 0.001]}], ids=str)
+def test_a_grid_that_is_too_small_draws_a_warning(options):
+    with pytest.warns(UserWarning, match="of the agents would leave the grid"):
+        mf.solve(walk(0.4, **options))
+
+
+def test_a_game_takes_the_shape_of_its_grid():
+    grid = mf.Grid([0, 1], [0, 1, 2])
+    moves = mf.Dynamics(grid, lambda t, flow: grid.points[:, None, None])
+    assert mf.Game(Fn(lambda m, t, f: -f), moves, torch.ones(6) / 6, 2, 1).state_shape == (2, 3)
