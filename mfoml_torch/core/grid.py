@@ -156,11 +156,6 @@ class Dynamics(nn.Module):
         nodes, weights = self.grid.locate(points)
         return nodes.flatten(-2), (weights * chances.unsqueeze(-1)).flatten(-2)
 
-    def leaving(self, t: Tensor, flow: Tensor) -> Tensor:
-        """Return `[..., S, A]`, each pair's chance of arriving outside the grid."""
-        points, chances = self._points(t, flow)
-        return (self.grid._beyond(points) * chances).sum(-1)
-
     def check_states(self, count: int) -> None:
         """Refuse a game that has not one state for each node."""
         if count != len(self.grid.points):
@@ -181,6 +176,18 @@ class Dynamics(nn.Module):
             on_values(partial(checks.check_finite, "next_state", axes=axes), points.masked_fill(points.isinf(), 0))
         points = points.to(torch.promote_types(points.dtype, flow.dtype))
         return points, points.new_full((count,), 1 / count) if self.chances is None else self.chances
+
+
+class Leaving(nn.Module):
+    """Returns `[..., S, A]`, each pair's chance of arriving outside the grid of some `dynamics`."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__()
+        self.dynamics = dynamics
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        points, chances = self.dynamics._points(t, flow)
+        return (self.dynamics.grid._beyond(points) * chances).sum(-1)
 
 
 def _as_axis(name: str, value: TensorLike) -> Tensor:

@@ -11,12 +11,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.deadline import OutOfTime, check_deadline, until
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.grid import Dynamics
+from mfoml_torch.core.grid import Dynamics, Leaving
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import as_policy, first_policy
 from mfoml_torch.solvers.advice import advice
@@ -166,11 +167,8 @@ def _warn_of_a_small_grid(game: Game, flow: Tensor) -> None:
     if not isinstance(game.transition, Dynamics):
         return
     steps = flow[None] if game.horizon is None else flow[: game.horizon - (game.terminal_reward is None)]
-    times = torch.arange(len(steps), device=flow.device)
-    shares = [
-        (x * game.transition.leaving(t, x.clone())).sum((-2, -1)).max().item()
-        for t, x in zip(times, steps, strict=True)
-    ]
+    times, leaving = torch.arange(len(steps), device=flow.device), in_dtype(Leaving(game.transition), flow.dtype)
+    shares = [(x * leaving(t, x)).sum((-2, -1)).max().item() for t, x in zip(times, steps, strict=True)]
     if (most := max(shares, default=0)) > 0.01:
         when = "" if game.horizon is None else f" at t={shares.index(most)}"
         warnings.warn(

@@ -89,3 +89,14 @@ def test_a_game_takes_the_shape_of_its_grid():
     grid = mf.Grid([0, 1], [0, 1, 2])
     moves = mf.Dynamics(grid, lambda t, flow: grid.points[:, None, None])
     assert mf.Game(Fn(lambda m, t, f: -f), moves, torch.ones(6) / 6, 2, 1).state_shape == (2, 3)
+
+
+def test_a_float32_network_may_move_the_agents_of_a_float64_game():
+    class Shift(torch.nn.Linear):
+        def forward(self, t, flow):
+            return (LINE.points + super().forward(flow.sum(-1)).unsqueeze(-1))[..., None, None]
+
+    shift = Shift(11, 1, bias=False)
+    torch.nn.init.constant_(shift.weight, 0.125)
+    game = mf.Game(Fn(lambda m, t, f: -f), mf.Dynamics(LINE, shift), torch.eye(11, dtype=F64)[0], 3, 1)
+    assert (mf.solve(game).flow[..., 0] @ LINE.points[:, 0]).tolist() == pytest.approx([0, 0.125, 0.25])
