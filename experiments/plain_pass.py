@@ -10,11 +10,16 @@ import mfoml_torch as mf
 def plain_exploitability(game: mf.Game, policy: Tensor) -> float:
     """Score a policy `[T, S, A]`, calling the game's modules step by step and nothing else of the library."""
     reward, transition, mass, allowed = game.reward, game.transition, game.initial, game.allowed
-    successors = None if game.successors is None else game.successors.contiguous()
+    listed = None if game.successors is None else game.successors.contiguous()
+
+    def moves(t: Tensor, flow: Tensor) -> tuple[Tensor | None, Tensor]:
+        return result if isinstance(result := transition(t, flow), tuple) else (listed, result)
+
     flows = []
     for t in torch.arange(game.horizon):
         flows.append(mass[:, None] * policy[t])
-        sent = flows[t][..., None] * transition(t, flows[t])
+        successors, chances = moves(t, flows[t])
+        sent = flows[t][..., None] * chances
         if successors is None:
             mass = sent.sum((0, 1))
         else:
@@ -22,7 +27,8 @@ def plain_exploitability(game: mf.Game, policy: Tensor) -> float:
     value = torch.zeros_like(mass) if game.terminal_reward is None else game.terminal_reward(mass)
     lost = 0.0
     for t in torch.arange(game.horizon).flip(0):
-        ahead = transition(t, flows[t]) * (value if successors is None else value[successors])
+        successors, chances = moves(t, flows[t])
+        ahead = chances * (value if successors is None else value[successors])
         q = reward(t, flows[t]) + game.discount * ahead.sum(-1)
         value = q.masked_fill(~allowed[t], -torch.inf).amax(-1)
         lost = game.discount * lost + (flows[t] * (value[:, None] - q).abs()).sum()
