@@ -131,7 +131,7 @@ class Game(nn.Module):
         mask = checks.as_mask(action_mask, self.shape, self.layout.axes)
         self.register_buffer("action_mask", None if mask is None else mask.to(initial.device))
         if isinstance(transition, Dynamics):
-            transition.check_states(self.n_states)
+            transition.check_game(self.initial, 1 if horizon is None else horizon - (not ending), self.n_actions)
             state_shape = transition.grid.shape if state_shape is None else state_shape
         self.state_labels = Labels.checked("state", self.n_states, state_shape, state_names)
         self.action_labels = Labels.checked("action", self.n_actions, action_shape, action_names)

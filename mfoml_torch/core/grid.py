@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import on_values
+from mfoml_torch.core.modes import evaluating, on_values
 
 # With a few actions and steps, more nodes than this would be past the limit on a game's unknowns.
 MAX_NODES = 10_000_000
@@ -156,12 +157,18 @@ class Dynamics(nn.Module):
         nodes, weights = self.grid.locate(points)
         return nodes.flatten(-2), (weights * chances.unsqueeze(-1)).flatten(-2)
 
-    def check_states(self, count: int) -> None:
-        """Refuse a game that has not one state for each node."""
-        if count != len(self.grid.points):
+    def check_game(self, initial: Tensor, n_moves: int, n_actions: int) -> None:
+        """Refuse a game that has not one state for each node, or whose successors would not fit, before making any."""
+        if (count := initial.shape[-1]) != len(self.grid.points):
             raise ValueError(
                 f"initial: has {count:,} states, and the grid {len(self.grid.points):,} nodes. Flatten it to [S]."
             )
+        flow = (initial.detach() / n_actions).unsqueeze(-1).expand(1, *initial.shape, n_actions).clone()
+        with suppress(RuntimeError, IndexError), torch.no_grad(), evaluating(self):  # the game's trial names those
+            points, chances = self._points(flow.new_zeros(1, dtype=torch.long), flow)
+            steps = n_moves if points.ndim == flow.ndim + 2 else 1
+            shape = steps, initial.numel(), n_actions, len(chances) * 2 ** len(self.grid.shape)
+            checks.check_size("transition", shape, "Use fewer nodes, steps or outcomes.")
 
     def _points(self, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
         points, n_axes = checks.as_floats("next_state", self.next_state(t, flow)), len(self.grid.shape)

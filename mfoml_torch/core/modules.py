@@ -140,6 +140,12 @@ class CheckedModules:
         """Return a kernel's probabilities in that form."""
         return kernel.dense() if isinstance(kernel, MovingKernel) else kernel.probabilities
 
+    def check_tabulated(self, name: str, way_out: str) -> None:
+        """Refuse a game whose kernels would not fit in that form, for the method of this `name`."""
+        if isinstance(self.sample, MovingKernel):
+            shape = self.timeline.n_moves, *self.shape[1:], self.n_next
+            checks.check_size(name, shape, f"It cannot follow moving successors without a dense table. {way_out}")
+
     def kernel(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Kernel:
         """Return the kernel of `moves`, without a call if it is fixed."""
         return self.fixed_kernel or self.moves(t, flow, trusted)

@@ -83,6 +83,7 @@ class FBS(Method[FBSState]):
 
     def _init(self, problem: Problem, start: Evaluation) -> FBSState:
         check_finite_horizon("FBS", problem.flat, "Use the default solver, FullSolve or MirrorDescent.")
+        problem.modules.check_tabulated("FBS", "Use the default solver.")
         return FBSState(start.policy, start.flow)
 
     def _step(self, problem: Problem, state: FBSState) -> FBSState:

@@ -100,3 +100,22 @@ def test_a_float32_network_may_move_the_agents_of_a_float64_game():
     torch.nn.init.constant_(shift.weight, 0.125)
     game = mf.Game(Fn(lambda m, t, f: -f), mf.Dynamics(LINE, shift), torch.eye(11, dtype=F64)[0], 3, 1)
     assert (mf.solve(game).flow[..., 0] @ LINE.points[:, 0]).tolist() == pytest.approx([0, 0.125, 0.25])
+
+
+def wide(horizon):
+    grid = mf.Grid(torch.arange(30_000.0))
+    moves = mf.Dynamics(grid, lambda t, flow: (grid.points + flow)[..., None, None].expand(*flow.shape, 10, 1))
+    return mf.Game(Fn(lambda m, t, f: -f), moves, torch.ones(30_000) / 30_000, horizon, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: wide(1000), "transition: needs 999 x 30,000 x 1 x 20"),
+        (lambda: mf.solve(wide(2), mf.FBS(0.1)), "FBS: needs .* moving successors"),
+        (lambda: mf.nash_conv(mf.Population(wide(2), 2), torch.ones(2, 30_000, 1)), "nash_conv: needs"),
+    ],
+)
+def test_what_would_not_fit_is_refused_by_name(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -94,6 +94,7 @@ def _measured(given: Population, policies: Tensor, policy_of: Tensor, seed: int,
         if free and Independent.fits(modules, profile, reads):
             gain = Independent(modules, profile, reads).gain()
             return NashConv(gain, gain, True, "independent")
+        modules.check_tabulated("nash_conv", "Use exploitability.")
         if chain.fits(modules, profile):
             gains = [chain.Chain(modules, profile, kind).gain() for kind in range(len(profile.sizes))]
             lower, upper = map(profile.mean, profile.policies.new_tensor(gains).T)
