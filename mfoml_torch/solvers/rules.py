@@ -62,9 +62,11 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
 
 def _logit(problem: Problem, temperature: float, first: Tensor) -> Iterator[Attempt]:
     """Yield what to try for a logit equilibrium: from a warm start, and else down from a high temperature."""
-    problem.conditions.plan.check_size("temperature")
     newton = Attempt(LogitNewton(temperature), None, patience=4, share=0.5)
-    if not torch.equal(first, uniform := uniform_policy(problem.flat)):
+    if cold := torch.equal(first, uniform := uniform_policy(problem.flat)):  # the end, for a game that ignores the flow
+        yield Attempt(DampedResponse(temperature, 1), first, patience=1, share=0)
+    problem.conditions.plan.check_size("temperature")
+    if not cold:
         yield newton
     yield from (Attempt(PathDownTo(temperature), uniform, patience=2000), newton)
     for share in (0.1, 0.01):  # the path can end at a kink of the game

@@ -125,3 +125,8 @@ def test_a_callback_sees_each_step_in_the_games_axes_and_may_end_the_solve(solve
     solution = mf.solve(game, solver, callback=callback)
     assert seen == [(step, game.shape, pytest.approx(9)) for step in (1, 2, 3)]
     assert (solution.steps, solution.converged) == (3, False)
+
+
+def test_a_game_that_ignores_the_flow_reaches_its_logit_equilibrium_in_one_step():
+    solution = mf.solve(one_state(fixed([[1.0, 0.0]]), 2), temperature=0.5, max_steps=1)
+    assert solution.policy[0, 0, 0].item() == pytest.approx(1 / (1 + np.exp(-2)))
