@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from mfoml_torch.core.game import Game
-from mfoml_torch.plots import drawn
+from mfoml_torch.plots.table import drawn
 
 _MAX_ACTIONS, _MAX_NAMES, _COLUMNS = 5, 12, 3
 

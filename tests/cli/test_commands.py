@@ -176,7 +176,7 @@ def test_a_bad_config_gets_a_message_and_leaves_nothing(mfoml, command, text, me
     ],
 )
 def test_solve_gives_results_the_games_own_axes(mfoml, monkeypatch, config, options, keys, shape):
-    monkeypatch.setattr(mf.plots, "_MAX_PANELS", 2)  # drawing is slow
+    monkeypatch.setattr("mfoml_torch.plots.table._MAX_PANELS", 2)  # drawing is slow
     status, output, _ = mfoml("solve", "--config", CONFIGS / f"{config}.yaml", *options)
     policy, (printed, *lines) = mf.load_policy("runs/solve-1/policy.pt"), output.splitlines()
     assert (status, policy.shape, printed.split()[: len(keys) + 1]) == (0, shape, [*keys, "share"])
