@@ -138,6 +138,13 @@ def gallery(gallery):
     assert gallery[0][2:] == pytest.approx([0.25, 0], abs=1e-5)
 
 
+@script("--sizes 2 4 --steps 2")
+def linear_quadratic(all_grids, fixed_steps):
+    assert [row[:3] for row in all_grids[:2] + fixed_steps[1:2]] == [[2, 17, 5], [4, 33, 9], [2, 33, 9]]
+    for coarse, fine, order in (all_grids, fixed_steps):
+        assert order[3:] == pytest.approx(np.log2(np.divide(coarse[3:], fine[3:])), abs=0.15)  # errors have two digits
+
+
 @pytest.mark.parametrize(("check", "options", "pictures"), SCRIPTS)
 def test_a_script_writes_its_results(check, options, pictures, tmp_path, monkeypatch):
     name = check.__name__
