@@ -15,10 +15,12 @@ nav:
       - tutorials/solve.md
       - tutorials/learn.md
       - tutorials/fit.md
+      - tutorials/continuous.md
   - Recipes:
       - recipes/own_simulator.md
       - recipes/own_solver.md
       - recipes/toll_network.md
+      - recipes/flocking.md
   - Guides:
       - games.md
       - gallery.md
