@@ -29,7 +29,7 @@ _EPS = torch.finfo(torch.float64).eps
 _SAME = 1e-12
 # A search for aggregates costs a backward pass for each, so it ends soon after this many, besides the masses.
 _FEW = 24
-# The entries of kernels that one probe asks for at once.
+# The entries of kernels or flows that one probe asks for at once.
 _ENTRIES = 2**19
 
 
@@ -150,12 +150,13 @@ class Structure:
         (1, -4, 6, -4, 1) have a norm of about 8.
         """
         flow = self.probe.at.flow
-        offsets = torch.arange(5).to(flow).view(5, 1, 1, 1)
-        flows = self.game.layout.normalised(flow * (1 + _EPS**0.25 * offsets * (self.probe.factors(1) - 1)))
-        results = [self.modules.reward(step_numbers(flows), flows)[:, self.probe.live] / self.probe.size]
+        t = step_numbers(flow)[:: 1 + flow.numel() // _ENTRIES].repeat(5, 1)  # of a large game, some steps will do
+        offsets, way = torch.arange(5).to(flow).view(5, 1, 1, 1), self.probe.factors(1)[t[0]] - 1
+        flows = self.game.layout.normalised(flow[t[0]] * (1 + _EPS**0.25 * offsets * way))
+        results = [self.modules.reward(t, flows)[:, self.probe.live[t[0]]] / self.probe.size]
         if self.coupled:
-            moving = flows[:, : self.modules.timeline.n_moves][:, self._pieces()[0]]
-            results.append(self.modules.kernel(step_numbers(moving), moving).probabilities.flatten(1))
+            first = slice(min(self._pieces()[0].stop, int((t[0] < self.modules.timeline.n_moves).sum())))
+            results.append(self.modules.kernel(t[:, first], flows[:, first]).probabilities.flatten(1))
         return max(_EPS, *(typical(result.diff(n=4, dim=0)) / 8 for result in results))
 
     def _same_rewards(self, flow: Tensor, where: Tensor) -> bool:
