@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from mfoml_torch.core.checks import whole_number
 
@@ -30,6 +31,8 @@ class Labels:
             raise ValueError(f"{kind}_shape: {list(sizes)} holds {math.prod(sizes)} {kind}s, not {count}.")
         if names is not None and (isinstance(names, str) or len(names) != count):
             raise ValueError(f"{kind}_names: expected a list of {count} names, got {names!r}.")
+        if isinstance(names, Tensor):
+            names = names.numpy(force=True)
         return cls(sizes, None if names is None else tuple(map(str, names)))
 
     def __len__(self) -> int:

@@ -119,3 +119,7 @@ def wide(horizon):
 def test_what_would_not_fit_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_actions_may_be_named_by_a_tensor_of_numbers():
+    assert walk(0, action_names=torch.tensor([0.1])).action_names == ("0.1",)
