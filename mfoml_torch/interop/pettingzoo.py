@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.grid import Grid
 from mfoml_torch.core.labels import Labels
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.population.environment import as_populations
@@ -29,6 +30,7 @@ def from_pettingzoo(
     make_env: Callable[[], Any],
     horizon: int,
     *,
+    grid: Grid | None = None,
     initial: TensorLike | None = None,
     action_mask: TensorLike | None = None,
     resets: int = 1000,
@@ -39,7 +41,7 @@ def from_pettingzoo(
     stationary: bool | None = None,
     populations: TensorLike | None = None,
 ) -> "PettingZooEnvironment":
-    """Return an environment for `MFOML` from a `ParallelEnv` of like agents, with finite observations and actions.
+    """Return an environment for `MFOML` from a `ParallelEnv` of like agents, with finitely many actions.
 
     An agent's observation is its state. A space with several parts, such as `MultiDiscrete`, is numbered in row-major
     order. If agents can end before the horizon, there is one more state, the last, in which they then stay. It pays
@@ -50,6 +52,8 @@ def from_pettingzoo(
     Args:
         make_env: Returns a new `ParallelEnv` at each call.
         horizon: T. A longer episode is cut there.
+        grid: For observations in a `Box` of D floats, a `Grid` with D axes. The state is then `grid.nearest` of the
+            flattened observation. Without it, the observations must be finitely many.
         initial: The distribution `[S]` of first observations, or `[P, S]` for several populations. By default their
             frequency in `resets` resets.
         action_mask: Bools that broadcast to the shape of a policy, for S observations. It is needed if the environment
@@ -64,7 +68,7 @@ def from_pettingzoo(
         populations: `[N]`, the population of each of the `possible_agents`, counted from 0.
     """
     env = PettingZooEnvironment(
-        make_env, checks.whole_number("horizon", horizon), checks.whole_number("max_episodes", max_episodes)
+        make_env, checks.whole_number("horizon", horizon), checks.whole_number("max_episodes", max_episodes), grid
     )
     env.declare(discount=discount, stationary=stationary, populations=populations)
     generator, n_seen = torch.Generator().manual_seed(checks.as_seed("seed", seed)), env.n_states
@@ -129,16 +133,17 @@ class PettingZooEnvironment:
     populations: Tensor | None = None
     discount, stationary = 1.0, False
 
-    def __init__(self, make_env: Callable[[], Any], horizon: int, max_episodes: int) -> None:
+    def __init__(self, make_env: Callable[[], Any], horizon: int, max_episodes: int, grid: Grid | None = None) -> None:
         self.make_env, self.horizon, self.max_episodes = make_env, horizon, max_episodes
         self._envs: list[Any] = []
         # For each episode under way, the agents who still play, each with the environment's own mask or None.
         self._playing: list[dict[Any, np.ndarray | None]] = []
         env = self._new_env()
-        from mfoml_torch.interop.pettingzoo_spaces import Numbering
+        from mfoml_torch.interop.pettingzoo_spaces import NearestNodes, Numbering
 
         self.agents = list(env.possible_agents)
-        self._observations = Numbering("observation", {agent: env.observation_space(agent) for agent in self.agents})
+        seen = {agent: env.observation_space(agent) for agent in self.agents}
+        self._observations = Numbering("observation", seen) if grid is None else NearestNodes(grid, seen)
         self._actions = Numbering("action", {agent: env.action_space(agent) for agent in self.agents})
         self.n_agents, self.n_states, self.n_actions = len(self.agents), self._observations.size, self._actions.size
         checks.check_game_size(horizon, self.n_states, self.n_actions)
@@ -252,11 +257,11 @@ class PettingZooEnvironment:
     def _states(self, playing: dict[Any, Any], observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> list[int]:
         """Return the states of one episode, and put the agents' new masks into `playing`."""
         states = dict.fromkeys(self.agents, self._observations.size)
-        for agent in playing:
-            seen = self._its("observation", agent, observations)
+        observed = {agent: self._its("observation", agent, observations) for agent in playing}
+        states.update(zip(observed, self._observations.indices(observed), strict=True))
+        for agent, seen in observed.items():
             source = seen if isinstance(seen, Mapping) and "action_mask" in seen else (infos or {}).get(agent) or {}
             mask = source.get("action_mask")
-            states[agent] = self._observations.index(seen)
             playing[agent] = None if mask is None else self._actions.allowed(mask)
         return list(states.values())
 

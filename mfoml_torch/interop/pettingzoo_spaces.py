@@ -1,4 +1,4 @@
-"""Gymnasium's finite spaces, numbered from 0. Importing this file imports Gymnasium."""
+"""Gymnasium's spaces, with their values numbered from 0. Importing this file imports Gymnasium."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+
+from mfoml_torch.core.grid import Grid
 
 
 class Numbering:
@@ -17,18 +19,14 @@ class Numbering:
     """
 
     def __init__(self, kind: str, of_agents: Mapping[Any, spaces.Space]) -> None:
-        (first, space), *others = of_agents.items()
-        for agent, other in others:
-            if other != space:
-                raise ValueError(
-                    f"env: its agents are unlike: the {kind} space is {space} for {first!r} and {other} for {agent!r}."
-                )
-        # By PettingZoo's custom, a mask comes in a dict beside the observation.
-        self.masked = isinstance(space, spaces.Dict) and set(space) == {"observation", "action_mask"}
-        self.kind, self.space = kind, space["observation"] if self.masked else space  # type: ignore[index]
+        self.kind, (self.space, self.masked) = kind, _common_space(kind, of_agents)
         self.ranges = [span for leaf, _ in _leaves(self.space) for span in _ranges(kind, leaf)]
         self.shape = tuple(span.stop - span.start for span in self.ranges)
         self.size = math.prod(self.shape)
+
+    def indices(self, of_agents: Mapping[Any, Any]) -> list[int]:
+        """Return the number of each agent's value."""
+        return [self.index(value) for value in of_agents.values()]
 
     def index(self, value: Any) -> int:
         """Return the number of a value."""
@@ -60,6 +58,47 @@ class Numbering:
         return allowed
 
 
+class NearestNodes:
+    """Numbers the observations in a `Box` of floats, which all agents have, by the nearest node of a `grid`."""
+
+    def __init__(self, grid: Grid, of_agents: Mapping[Any, spaces.Space]) -> None:
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid: expected a Grid, got {type(grid).__name__}.")
+        self.space, _ = _common_space("observation", of_agents)
+        if not _is_continuous(self.space):
+            raise ValueError(f"grid: needs observations in a Box of floats, and their space is {self.space}.")
+        if (size := math.prod(self.space.shape or ())) != len(grid.shape):
+            raise ValueError(f"grid: has D = {len(grid.shape)} axes, and needs {size}, for the space {self.space}.")
+        self.grid, self.shape, self.size = grid, grid.shape, len(grid.points)
+
+    def indices(self, of_agents: Mapping[Any, Any]) -> list[int]:
+        """Return the node of each agent's observation."""
+        points = np.empty((len(of_agents), len(self.shape)))
+        for point, (agent, seen) in zip(points, of_agents.items(), strict=True):
+            numbers = np.ravel(seen["observation"] if isinstance(seen, Mapping) else seen)
+            if len(numbers) != len(point) or numbers.dtype.kind not in "fiu" or not np.isfinite(numbers).all():
+                raise ValueError(f"env: agent {agent!r} observes {seen!r}, which is no finite point of {self.space}.")
+            point[:] = numbers
+        return self.grid.nearest(points).tolist()
+
+
+def _common_space(kind: str, of_agents: Mapping[Any, spaces.Space]) -> tuple[spaces.Space, bool]:
+    """Return the space of all agents, and whether it came in a dict beside a mask, as is PettingZoo's custom."""
+    (first, space), *others = of_agents.items()
+    for agent, other in others:
+        if other != space:
+            raise ValueError(
+                f"env: its agents are unlike: the {kind} space is {space} for {first!r} and {other} for {agent!r}."
+            )
+    if isinstance(space, spaces.Dict) and set(space) == {"observation", "action_mask"}:
+        return space["observation"], True
+    return space, False
+
+
+def _is_continuous(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Box) and space.low.dtype.kind == "f"
+
+
 def _mask_parts(mask: Any) -> list[np.ndarray]:
     if isinstance(mask, tuple | list) and not np.isscalar(mask[0]):
         return [part for inner in mask for part in _mask_parts(inner)]
@@ -87,8 +126,13 @@ def _ranges(kind: str, space: spaces.Space) -> list[range]:
         low, high = np.zeros(space.shape), np.ones(space.shape)
     elif isinstance(space, spaces.Box) and space.low.dtype.kind in "biu" and space.is_bounded():
         low, high = space.low, space.high
+    elif kind == "observation" and _is_continuous(space):
+        raise ValueError(
+            f"env: the observation space is continuous, {space}. If that is the whole observation, pass "
+            "grid=Grid(...), with an axis for each of its numbers. Otherwise wrap the environment, to make it so."
+        )
     else:
-        continuous = "continuous, " * (isinstance(space, spaces.Box) and space.low.dtype.kind == "f")
+        continuous = "continuous, " * _is_continuous(space)
         raise ValueError(f"env: the {kind} space is {continuous}{space}. Only a finite one fits: wrap it, with bins.")
     ranges = [range(int(first), int(last) + 1) for first, last in zip(np.ravel(low), np.ravel(high), strict=True)]
     if sum(math.log2(span.stop - span.start) for span in ranges) > 32:
