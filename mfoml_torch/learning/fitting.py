@@ -13,14 +13,17 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game, flat, varied
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.pairs import returns_successors
 from mfoml_torch.learning.store import EpisodeStore
 from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
 from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.losses import mean_loss, n_steps
+from mfoml_torch.models.losses import mean_loss, n_steps, ruled_out
 
 MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
 
 _LARGEST_BATCH, _SMALLEST_BATCH, _BATCH_ENTRIES = 64, 4, 2**18
+# A fitted transition that rules out this share of the moves in so many stored episodes gets a warning.
+_RULED_OUT, _CHECKED_EPISODES = 0.1, 20
 
 
 def check_optimizer(optimizer: object) -> None:
@@ -102,6 +105,21 @@ class Fitter(nn.Module):
             for name in names:
                 trainee(getattr(game, name)).after_steps(self.store.experience)
 
+    def conclude(self, game: Game) -> None:
+        """Warn if gradient steps have left the successors that a transition returns away from the observed moves."""
+        stored = self.store.experience
+        if "transition" not in trained(game) or not len(stored) or game.successors is not None:
+            return
+        with settled(game):
+            if not returns_successors(game.transition, game.initial, game.n_actions):
+                return
+            share = ruled_out(_modules(game, "transition"), stored, range(len(stored))[-_CHECKED_EPISODES:])
+        if share > _RULED_OUT:
+            rank_zero_warn(
+                f"transition: gives no chance to {share:.0%} of the observed moves, and gradient steps learn nothing "
+                "from those. Start its parameters nearer, give it wider noise, or run more iterations."
+            )
+
     def _batch_size(self, game: Game, name: str) -> int:
         n_next = game.n_states if game.successors is None else game.successors.shape[-1]
         entries = game.initial.numel() * game.n_actions * (32 + n_next * (name == "transition"))
@@ -142,8 +160,10 @@ def scores(game: Game, experience: Experience) -> dict[str, Tensor]:
         }
 
 
-def _renormalised(module: nn.Module, inputs: Any, rows: Tensor) -> Tensor:
+def _renormalised(module: nn.Module, inputs: Any, rows: Any) -> Any:
     """Under mixed precision, rows sum to 1 only within half a percent. `scores` checks them in full precision."""
+    if checks.is_pair(rows):
+        return rows[0], _renormalised(module, inputs, checks.as_floats("transition", rows[1]))
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
     return rows / rows.sum(-1, keepdim=True).clamp(min=0.5)  # those of forbidden actions may be 0
 

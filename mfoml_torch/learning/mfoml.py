@@ -245,6 +245,7 @@ class MFOML(IteratingModule):
 
     def on_train_end(self) -> None:
         self._audit.conclude(self.model)
+        self.fitter.conclude(self.model)
         # Without features, a game that needs no network takes one step per iteration, so users may count on that.
         plain = "reward" in self._defaults and self.model.reward.state_features is None
         if plain and self.iteration < self.global_step == self.trainer.max_steps:

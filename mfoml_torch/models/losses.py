@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.stacking import StackedTransition
@@ -12,6 +13,9 @@ from mfoml_torch.models.estimator import abilities
 from mfoml_torch.models.experience import Experience, matching_entries
 
 _CHUNK_ENTRIES = 2**20
+# A successor that has only just come within reach has a chance p near 0, and the slope 1/p of its logarithm would stall
+# Adam for good. So gradients see each row with this much added, spread over its entries.
+_SMOOTHING = 0.01
 
 
 def as_arguments(modules: CheckedModules, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,17 +34,38 @@ def _squared_errors(modules: CheckedModules, experience: Experience, episode: Te
 
 def _surprises(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor, floor: float) -> Tensor:
     """Return the summed negative log probability of the observed moves in the steps `(episode, t)`, both `[B]`."""
+    return -(experience.count[episode, t] * (_chances(modules, experience, episode, t) + floor).log()).sum()
+
+
+def _chances(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
+    """Return `[B, R]`, the probability of each record's move in the steps `(episode, t)`, both `[B]`."""
     pair, next_state, count = (x[episode, t] for x in (experience.pair, experience.next_state, experience.count))
-    kernel = modules.transition(*as_arguments(modules, t, experience.flow[episode, t])).flatten(-3)
-    first, weights = pair.unsqueeze(-1) * modules.n_next, 1
-    if (successors := _own_successors(modules, experience.flow.shape[-2])) is None:
-        entries = first + next_state.unsqueeze(-1)
-    else:
-        entries = first + torch.arange(modules.n_next, device=t.device)
-        own = transition.module if isinstance(transition := modules.game.transition, StackedTransition) else transition
-        weights = matching_entries(successors, pair, next_state, count * (not abilities(own).finds_successors))  # type: ignore[assignment]
-    chosen = kernel.expand(len(t), -1).gather(1, entries.flatten(1)).view_as(entries)
-    return -(count * ((chosen * weights).sum(-1) + floor).log()).sum()
+    kernel = modules.moves(*as_arguments(modules, t, experience.flow[episode, t]))
+    n_states, width = experience.flow.shape[-2], kernel.probabilities.shape[-1]
+
+    def picked(table: Tensor, entries: Tensor) -> Tensor:
+        flat = (pair.unsqueeze(-1) * width + entries).flatten(1)
+        return table.flatten(-3).expand(len(t), -1).gather(1, flat).view(*pair.shape, -1)
+
+    entries = torch.arange(width, device=t.device)
+    if isinstance(kernel, MovingKernel):  # a record's next state is counted within its population
+        matches = picked(kernel.successors, entries) % n_states == next_state.unsqueeze(-1)
+        chances = (picked(kernel.probabilities, entries) * matches).sum(-1)
+        return chances + _SMOOTHING / width if chances.requires_grad else chances
+    if (successors := _own_successors(modules, n_states)) is None:
+        return picked(kernel.probabilities, next_state.unsqueeze(-1)).squeeze(-1)
+    own = transition.module if isinstance(transition := modules.game.transition, StackedTransition) else transition
+    matches = matching_entries(successors, pair, next_state, count * (not abilities(own).finds_successors))
+    return (picked(kernel.probabilities, entries) * matches).sum(-1)
+
+
+@torch.no_grad()
+def ruled_out(modules: CheckedModules, experience: Experience, episodes: range) -> float:
+    """Return the share of the observed moves in some `episodes` to which the transition gives no chance."""
+    t = torch.arange(n_steps("transition", experience), device=experience.flow.device)
+    chances = torch.stack([_chances(modules, experience, torch.full_like(t, episode), t) for episode in episodes])
+    count = experience.count[list(episodes), : len(t)]
+    return (count[chances == 0].sum() / count.sum()).item()
 
 
 def _own_successors(modules: CheckedModules, n_states: int) -> Tensor | None:
