@@ -50,7 +50,7 @@ def test_a_policy_learnt_on_a_coarse_grid_serves_in_the_continuous_game():
     grid, (game, fine) = mf.Grid(torch.linspace(0, 1, 15)), stated_beach()
     env = mf.interop.from_pettingzoo(Beach, 5, grid=grid, resets=100, ends_early=False)
     assert env.initial.tolist() == pytest.approx([1 / 28, *[1 / 14] * 13, 1 / 28], abs=0.015)  # five standard errors
-    fit(learner := mf.MFOML.model_based(env, episodes=5, state_features=grid.points), 4)
+    fit(learner := mf.MFOML.model_based(env, episodes=5, state_features=grid.points), 2)
     uniform = mf.exploitability(game, torch.ones(game.shape) / 3)
     assert mf.exploitability(game, learner.policy[:, grid.nearest(fine.points)]) < 0.1 * uniform
     assert mf.act(learner.policy, 0, grid.nearest(np.full((100, 1), 0.137))).double().mean() > 1.8  # to the bar
