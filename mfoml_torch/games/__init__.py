@@ -14,6 +14,7 @@ from mfoml_torch.games.bus_engines import bus_engines
 from mfoml_torch.games.congested_crowd import congested_crowd
 from mfoml_torch.games.congestion import congestion
 from mfoml_torch.games.crowd_motion import crowd_motion
+from mfoml_torch.games.dynamic_routing import dynamic_routing
 from mfoml_torch.games.equilibrium_price import equilibrium_price
 from mfoml_torch.games.ev_charging import ev_charging
 from mfoml_torch.games.garnet import garnet
@@ -40,6 +41,7 @@ __all__ = [
     "congested_crowd",
     "congestion",
     "crowd_motion",
+    "dynamic_routing",
     "equilibrium_price",
     "ev_charging",
     "garnet",

@@ -9,6 +9,7 @@ SIZES = {
     "aiyagari_path": {"horizon": 4, "n": 12},
     "bottleneck": {"horizon": 6, "slots": 3, "start": 4},
     "congested_crowd": {"horizon": 5, "n": 4},
+    "dynamic_routing": {"dt": 0.5},
     "ev_charging": {"horizon": 6, "levels": 9, "rates": 3},
     "garnet": {"horizon": 4, "n_states": 4, "n_actions": 3, "branching": 2, "seed": 1},
     "graphon_sis": {"horizon": 6, "classes": 5},
