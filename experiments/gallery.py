@@ -39,6 +39,7 @@ STATES = {
     "building_evacuation": "floor",
     "bus_engines": "mileage",
     "congestion": "place",
+    "dynamic_routing": "nodes, then links",
     "equilibrium_price": "stock",
     "ev_charging": "charge",
     "graphon_sis": "class, if infected",
