@@ -51,7 +51,7 @@ docs: .venv-docs/ready
 	PATH="$(CURDIR)/.venv-docs/bin:$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
 
 # Those that need a peer run beside the peers. All others, and so any new one, run in .venv.
-WITH_PEERS := solve openspiel literature fbs_step stationary bench_mfg
+WITH_PEERS := solve openspiel literature fbs_step stationary bench_mfg routing
 define run-benchmarks
 	$(BIN)/python -m benchmarks all --skip $(WITH_PEERS) $(1)
 	$(PEERS)/python -m benchmarks $(WITH_PEERS) $(1)
