@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -265,6 +264,8 @@ def _names(links: list[Link], places: Iterable[Place]) -> list[str]:
 
 def _rows(name: str, table: Any, kind: Any) -> list[Any]:
     """Return a user's table as checked rows of a `kind`, whose first two fields are nodes."""
+    import pandas as pd  # which takes a while
+
     fields = ", ".join(f"{x}={kind._field_defaults[x]}" if x in kind._field_defaults else x for x in kind._fields)
     if isinstance(table, str | Mapping) or not isinstance(table, Iterable):
         raise TypeError(f"{name}: expected a DataFrame or a list of rows ({fields}), got {type(table).__name__}.")
