@@ -115,10 +115,10 @@ def drive(
     errors: list[float] = []
     # A user's solver gets the user's game. The library's are spared the way there and back.
     own: Any = solver if all(getattr(type(solver), x, None) is getattr(Method, x) for x in ("init", "step")) else None
-    problem.exposed = own is None or callback is not None
     state = own._init(problem, problem.evaluate(first)) if own else solver.init(problem.game, layout.public(first))
     lowest, doubt, ended_by = math.inf, "", ""
-    with _Progress(progress, "error" if goal.temperature else "exploitability") as bar:
+    bar = _Progress(progress, "error" if goal.temperature else "exploitability")
+    with bar, problem.exposing(own is None or callback is not None):
         while not ended_by:
             played = state.policy
             if problem.exposed or not problem.knows(played):
@@ -155,7 +155,7 @@ def drive(
             "transition: returns one kernel for a whole batch at some flows, and not at others. Keep its leading axes "
             "whenever it may depend on t or on the flow."
         )
-    solution = _solution(problem, goal, best, policy, ended_by == "tol", history)
+    solution = _solution(problem, goal, best, policy.clone(), ended_by == "tol", history)
     solution = laid_out(solution, layout) if public else solution
     if strict and ended_by not in ("tol", "callback"):
         raise NotConverged(advice(problem, goal, solver, state, best, errors, tol, ended_by, doubt), solution)

@@ -79,6 +79,17 @@ class Problem:
             return False
         return self._last[1] is policy or same_entries(policy, self._last[1])
 
+    @contextmanager
+    def exposing(self, exposed: bool) -> Iterator[None]:
+        """Set `exposed` for a while. A solve may be a step of a user's solver, which then gets its policy."""
+        before, self.exposed = self.exposed, exposed
+        try:
+            yield
+        finally:
+            self.exposed = before
+            if self._last is not None and self._last[1] is self._last[0].policy:
+                self._last = self._last[0], self.kept(self._last[1])
+
     def kept(self, policy: Tensor) -> Tensor:
         """Return a policy that stays as it is now."""
         return policy.clone() if self.exposed else policy

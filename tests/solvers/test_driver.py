@@ -7,6 +7,7 @@ import torch
 import mfoml_torch as mf
 from mfoml_torch.solvers import driver
 from tests import random_games, reference
+from tests.formulas import fixed, one_state
 
 
 class Scripted:
@@ -98,3 +99,27 @@ def test_a_users_solver_gets_its_own_kind_of_game_and_may_change_a_policy_in_pla
     with torch.inference_mode():
         solution = mf.solve(Labelled(plain.reward, plain.transition, plain.initial, 2, 2), InPlace(), max_steps=1)
     assert [record.exploitability for record in solution.history] == pytest.approx([0.25, 0])
+
+
+def test_a_solution_is_not_the_users_own_tensor():
+    game = one_state(fixed([[1.0, 0.0]]), 2)
+    start = torch.full(game.shape, 0.5, dtype=torch.float64)
+    solution = mf.solve(game, initial_policy=start, max_steps=0, strict=False)
+    start.zero_()
+    assert solution.policy.min() > 0
+
+
+def test_a_change_in_place_is_seen_after_a_solve_within_a_step():
+    class Spoiling:
+        def init(self, game, policy=None):
+            return mf.State(policy, mf.induced_flow(game, policy))
+
+        def step(self, game, state):
+            state = mf.FullSolve().step(game, state)
+            found = mf.MirrorDescent(0.1).init(game, state.policy)
+            found.policy.fill_(1 / game.n_actions)
+            return found
+
+    game = mf.games.congestion()
+    history = mf.solve(game, Spoiling(), max_steps=1, strict=False).history
+    assert history[1].exploitability == pytest.approx(history[0].exploitability)
