@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from mfoml_torch.core.equations import response_to
@@ -20,9 +19,6 @@ def responding_alone(
     equilibrium. `ignores(one, other)` tells that for two flows.
     """
     even = modules.game.layout.normalised(modules.game.allowed.to(modules.dtype))
-    uneven = modules.game.layout.normalised(even * torch.arange(even.numel()).view(even.shape).to(even).cos().exp())
-    if not ignores(even, uneven):
-        return None
     modules.holds_along(even)
     mdp = freeze(modules, even)
     policy = response_to(q := mdp.soft_q(temperature), temperature)
