@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.checks import as_floats
 from mfoml_torch.core.modes import same_entries
 from mfoml_torch.core.tables import copied
 
@@ -93,7 +92,7 @@ class Looped(nn.Module):
         return stacked.reshape(*batch, *stacked.shape[1:])
 
     def _as_tensor(self, where: str, returned: Any) -> Tensor:
-        result = as_floats(f"{self.name}{where}", returned)
+        result = checks.as_floats(f"{self.name}{where}", returned)
         if hasattr(self, "successors") and 0 < result.ndim < self.n_axes:
             result = result[(None,) * (self.n_axes - result.ndim)]
         if result.ndim not in (self.n_axes, self.n_axes + self.extra_axes):

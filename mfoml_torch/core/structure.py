@@ -86,7 +86,7 @@ class Structure:
                 kept = kept & same
             first, second = (results(step_numbers(x), x) for x in (one, two))
             close = torch.isclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)  # the rounding of float32
-            if not (faults := kept & ~close).any():
+            if not (faults := kept & ~(close if name == "reward" else close.all(-1))).any():
                 continue
             if checks.first_true(faults)[0] == getattr(getattr(game, name), "terminal_step", None):
                 raise ValueError("terminal_reward.depends_on: the terminal reward changes with other masses too.")

@@ -22,14 +22,11 @@ def try_modules(game: Parts) -> None:
         checks.check_dense(n_states, n_actions)
 
     def moves(t: Tensor, flow: Tensor) -> Tensor:
-        """Rounding may put a point on either side of a node, so returned successors are compared by their effect."""
-        if not isinstance(kernel := modules.moves(t, flow), MovingKernel):
-            return kernel.probabilities
-        if kernel.probabilities.ndim == 4 and len(kernel.probabilities) > 1:
-            checks.check_size(
-                "transition", (modules.timeline.n_moves, *kernel.probabilities.shape[1:]), "Use fewer states or steps."
-            )
-        return kernel.signature().unsqueeze(-1)
+        chances = (kernel := modules.moves(t, flow)).probabilities
+        if chances.ndim == 4 and len(chances) > 1:  # solvers hold such a kernel for every step
+            way_out = "Use fewer states or steps." if isinstance(kernel, MovingKernel) else checks.SPARSE_ADVICE
+            checks.check_size("transition", (modules.timeline.n_moves, *chances.shape[1:]), way_out)
+        return kernel.signature()
 
     with evaluating(game.reward):
         _try(game, "reward", modules.finite_reward, horizon)
@@ -54,8 +51,6 @@ def _try(game: Parts, name: str, call: Callable[[Tensor, Tensor], Tensor], n_ste
             together = call(t, flow)
             if first > 0:
                 continue
-            if together.ndim == 4 and len(together) > 1:  # solvers hold such a kernel for every step
-                checks.check_size(name, (n_steps, *together.shape[1:]), checks.SPARSE_ADVICE)
             alone, nested = call(t[-1], flow[-1]), call(t.unsqueeze(0), flow.unsqueeze(0))
         except (RuntimeError, IndexError, TypeError) as error:
             if isinstance(error, TypeError) and (name != "terminal_reward" or str(error).startswith(name)):

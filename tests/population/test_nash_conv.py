@@ -180,3 +180,14 @@ def test_nash_regret_charges_each_episode_the_profile_with_its_explorer():
     assert logged["nash_conv"].item() == pytest.approx(
         reference.nash_conv(game, [learner.policy] * 3, np.eye(2)[states])
     )
+
+
+def test_a_rare_move_that_reads_the_flow_refutes_a_declaration():
+    def transition(t, flow):
+        rare = 1e-5 * flow[0, 0]
+        return torch.stack([1 - rare, rare]).expand(2, 2, 2)
+
+    transition.depends_on = "nothing"
+    game = mf.Game.from_functions(lambda t, flow: -flow, transition, [0.5, 0.5], 3, 2)
+    with pytest.raises(ValueError, match=r"transition\.depends_on"):
+        mf.nash_conv(mf.Population(game, 3), torch.full(game.shape, 0.5))

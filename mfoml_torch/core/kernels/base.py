@@ -96,8 +96,8 @@ class Kernel(ABC):
         return [self.like(*step) for step in zip(*stacks, strict=True)]
 
     def signature(self) -> Tensor:
-        """Return `[..., S, A]`, the means of some irregular values. Two rows are the same if theirs are."""
-        return self.expect(torch.arange(self.probabilities.shape[-3]).to(self.probabilities).square().cos())
+        """Return `[..., S, A, M]`, numbers by which two kernels of one transition can be compared row by row."""
+        return self.probabilities
 
     def dense(self) -> Tensor:
         """Return the probabilities `[..., S, A, S]` of all next states."""

@@ -34,3 +34,8 @@ class MovingKernel(SparseKernel):
         batch = torch.broadcast_shapes(values.shape[:-1], self.successors.shape[:-3])
         ahead = values.expand(*batch, -1).gather(-1, self.successors.flatten(-3).expand(*batch, -1))
         return row_sums(ahead.unflatten(-1, self.successors.shape[-3:]) * self.probabilities)
+
+    def signature(self) -> Tensor:
+        """Rounding may put a point on either side of a node, so a row counts by its mean of some irregular values."""
+        values = torch.arange(self.probabilities.shape[-3]).to(self.probabilities).square().cos()
+        return self.expect(values).unsqueeze(-1)
