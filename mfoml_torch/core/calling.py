@@ -1,8 +1,8 @@
 """Calling a user's module or function, whatever its dtype and whether or not it is batched."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,30 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.modes import as_list, defaulting_to, same_entries
 from mfoml_torch.core.tables import copied
 
+Returned = TypeVar("Returned")
+
 
 def floating_tensors(module: nn.Module) -> dict[str, Tensor]:
     """Return the floating-point parameters and buffers of a module, by name."""
     named = chain(module.named_parameters(), module.named_buffers())
     return {name: tensor for name, tensor in named if tensor.is_floating_point()}
+
+
+def standing_in(module: nn.Module, tensors: Mapping[str, Tensor], function: Callable[[], Returned]) -> Returned:
+    """Run a function while a module holds `tensors` in place of its own of those names."""
+    if not tensors:
+        return function()
+    named = {f"held.{name}": tensor for name, tensor in tensors.items()}
+    return torch.func.functional_call(_Holding(module), named, (function,))
+
+
+class _Holding(nn.Module):
+    def __init__(self, held: nn.Module) -> None:
+        super().__init__()
+        self.held = held
+
+    def forward(self, function: Callable[[], Returned]) -> Returned:
+        return function()
 
 
 def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:

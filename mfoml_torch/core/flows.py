@@ -14,9 +14,11 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation, freeze
 from mfoml_torch.core.game import Game, along, in_use
 from mfoml_torch.core.master import PolicyLike, tabulated
+from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import as_policy, as_table
+from mfoml_torch.core.policies import as_policy, as_table, proportional
+from mfoml_torch.core.results import final_results
 
 
 @eager
@@ -29,8 +31,10 @@ def induced_flow(game: Game, policy: PolicyLike, *, history: Sequence[int] | Ten
         whole, game = game, along(game, history)
         if not callable(policy):
             policy = as_table("policy", whole, policy).index_select(-len(whole.shape), whole.tree.path(history))
-    with in_use(game) as modules:
-        return game.layout.public_flow(Evaluation(modules, as_policy("policy", game, policy)).flow)
+    with final_results(game) as checker, in_use(game) as modules:
+        here = Evaluation(modules, as_policy("policy", game, policy))
+        checker.check(here.policy, here.flow, valued=False)
+        return game.layout.public_flow(here.flow)
 
 
 @eager
@@ -47,7 +51,7 @@ def q_values(game: Game, flow: TensorLike, policy: PolicyLike | None = None, *, 
     """
     temperature = checks.real_number("temperature", temperature, at_least=0)
     with in_use(game) as modules:
-        mdp = freeze(modules, flow := _checked_flow(game, modules, flow))
+        flow, mdp = _against(game, modules, flow, temperature)
         if policy is None:
             return game.layout.public(mdp.soft_q(temperature))
         policy = tabulated("policy", policy, modules, flow) if callable(policy) else as_policy("policy", game, policy)
@@ -63,7 +67,7 @@ def q_values(game: Game, flow: TensorLike, policy: PolicyLike | None = None, *, 
 def best_response(game: Game, flow: TensorLike) -> Tensor:
     """Return a deterministic policy `[..., T, S, A]` that earns most against `flow` `[..., T, S, A]`."""
     with in_use(game) as modules:
-        return game.layout.public(freeze(modules, _checked_flow(game, modules, flow)).best_policy())
+        return game.layout.public(_against(game, modules, flow)[1].best_policy())
 
 
 @eager
@@ -74,15 +78,20 @@ def exploitability(game: Game, policy: PolicyLike) -> Tensor:
     With several populations it is their mean, weighted by their shares. With shocks it is an expectation, and the
     agent knows those so far. A `policy` may also be a module `policy(t, mass, shock)` that reads the crowd.
     """
-    with in_use(game) as modules:
+    with final_results(game) as checker, in_use(game) as modules:
         here = Evaluation(modules, as_policy("policy", game, policy))
+        checker.check(here.policy, here.flow, here.mdp)
         return here.mdp.gap(here.flow)
 
 
-def _checked_flow(game: Game, modules: CheckedModules, flow: TensorLike) -> Tensor:
-    """Return a user's flow in the flat form."""
+def _against(game: Game, modules: CheckedModules, flow: TensorLike, temperature: float = 0.0) -> tuple[Tensor, MDP]:
+    """Return a user's flow in the flat form, and one agent's problem at it."""
     flow = as_table("flow", game, flow)
     advice = " A flow is a distribution over state-action pairs at each step; induced_flow gives a policy's."
     checks.check_distributions("flow", flow.flatten(-2), game.layout.axes[:-2], "pair", advice)
-    modules.holds_along(flow := game.layout.flat_flow(flow))
-    return flow
+    with final_results(game) as checker:
+        modules.holds_along(flow := game.layout.flat_flow(flow))
+        mdp = freeze(modules, flow)
+        if checker.needed:
+            checker.check(proportional(flow, modules.game.allowed), flow, mdp, temperature=temperature)
+    return flow, mdp

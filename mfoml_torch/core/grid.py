@@ -1,8 +1,10 @@
 """Continuous states, on a grid."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -10,11 +12,34 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import evaluating, on_values
+from mfoml_torch.core.modes import all_entries, evaluating, on_values
 from mfoml_torch.core.nodes import check_takes
 
 # With a few actions and steps, more nodes than this would be past the limit on a game's unknowns.
 MAX_NODES = 10_000_000
+
+
+@dataclass
+class Edges:
+    """Whether grids are to `mirror` a point outside at their edge, and whether any point has `passed` an edge."""
+
+    mirror: bool = False
+    passed: bool = False
+
+
+_edges: ContextVar[Edges | None] = ContextVar("edges", default=None)
+
+
+@contextmanager
+def watching(edges: Edges) -> Iterator[None]:
+    """Let all grids follow `edges` for a while, and report to it and to any outer one. A lambda's grid does too."""
+    token = _edges.set(edges)
+    try:
+        yield
+    finally:
+        _edges.reset(token)
+        if (outer := _edges.get()) is not None:
+            outer.passed |= edges.passed
 
 
 class Grid(nn.Module):
@@ -112,7 +137,7 @@ class Grid(nn.Module):
             if periodic:
                 period = (line[-1] - line[0]) * len(line) / (len(line) - 1)
                 line, along = torch.cat([line, line[:1] + period]), line[0] + (along - line[0]) % period
-            along = along.clamp(line[0], line[-1])
+            along = _inside(along, line[0], line[-1])
             below = torch.searchsorted(line[1:-1], along.detach().contiguous(), right=True)
             cells.append((below, (along - line[below]) / line.diff()[below]))
         return cells
@@ -125,7 +150,8 @@ class Grid(nn.Module):
 class Dynamics(nn.Module):
     """A transition between the nodes of a `grid`, from where agents go in continuous space.
 
-    `solve` warns if over 1% of a step's agents would leave the grid. Where an edge is a real bound, clamp to it.
+    A result is refused if agents leave the grid, or would gain by it, enough to change their values by about 1%. Where
+    an edge is a real bound, clamp to it.
 
     Args:
         grid: The states.
@@ -187,16 +213,12 @@ class Dynamics(nn.Module):
         return points, points.new_full((count,), 1 / count) if self.chances is None else self.chances
 
 
-class Leaving(nn.Module):
-    """Returns `[..., S, A]`, each pair's chance of arriving outside the grid of some `dynamics`."""
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        super().__init__()
-        self.dynamics = dynamics
-
-    def forward(self, t: Tensor, flow: Tensor, *shock: Tensor) -> Tensor:
-        points, chances = self.dynamics._points(t, flow, *shock)
-        return (self.dynamics.grid._beyond(points) * chances).sum(-1)
+def _inside(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    clamped = x.clamp(low, high)
+    if (edges := _edges.get()) is None:
+        return clamped
+    edges.passed = edges.passed or bool(all_entries(clamped != x).any())
+    return (2 * clamped - x).clamp(low, high) if edges.mirror else clamped
 
 
 def _as_axis(name: str, value: TensorLike) -> Tensor:

@@ -180,6 +180,7 @@ class CheckedModules:
     def holds_along(self, flow: Tensor) -> bool:
         """Tell whether the `fixed_kernel`, if any, is also that of a flow `[..., T, S, A]`. If not, it is given up."""
         self.confirmed = True
+        self.check_tree()
         if self.fixed_kernel is None or not self.timeline.n_moves:
             return True
         moving = flow.detach().narrow(-3, 0, self.timeline.n_moves)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ from mfoml_torch.core.modes import (
     without_derivative,
 )
 from mfoml_torch.core.policies import as_policy
+from mfoml_torch.core.results import Checker, final_results
 from mfoml_torch.core.structure import ignores_flow
 from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.implicit import with_derivatives
@@ -61,6 +63,7 @@ class EquilibriumLayer(nn.Module):
 
     Raises:
         NotConverged: From a call whose solve fell short.
+        ValueError: If the equilibrium meets a limit of the model, such as the edge of a grid.
         NoGradient: If the derivative does not exist there, or for a second derivative.
     """
 
@@ -104,13 +107,15 @@ class EquilibriumLayer(nn.Module):
             initial_policy: Where to start, in place of the last call's result: `game.shape`, or one for each game of a
                 batch, `[B, *game.shape]`.
         """
-        with evaluating(self.game):
+        with final_results(self.game) as checker, evaluating(self.game):
             batch, count = self._stand_ins({} if parameters is None else parameters, checks.flag("batched", batched))
             call, starts = _Call(self, batch, count), self._starts(initial_policy, count)
             found = call.alone() if self.temperature and not self._reads_flow else None
             if found is None:
                 self._reads_flow = True
                 found = call.solved(starts)
+            if checker.needed:
+                call.check(checker, found)
         return found
 
     def extra_repr(self) -> str:
@@ -202,6 +207,23 @@ class _Call:
         index, gaps, steps, *tables = on_batch(self._solve, *self.batch, *starts)
         gaps, steps = (x if self.count else x[0] for x in (gaps, steps))
         return self._solution(self.figures, gaps, steps, self._for_each(self._with_derivatives, index, *tables))
+
+    def check(self, checker: Checker, found: Solution) -> None:
+        """Ask each game of its result, while it stands in."""
+        layout, temperature = self.layer.game.layout, self.layer.temperature
+
+        def check_one(policy: Tensor, flow: Tensor) -> None:
+            checker.check(layout.flat(policy), layout.flat_flow(flow), temperature=temperature)
+
+        def check_each(*plain: Tensor) -> list[Tensor]:
+            count = max(map(len, plain))
+            for index in range(count):
+                policy, flow, *own = picked(plain, index)
+                with naming(index if self.count or count > 1 else None):
+                    self.variants.standing_in(own, partial(check_one, policy, flow))
+            return []
+
+        on_batch(check_each, *(x if self.count else x[None] for x in (found.policy, found.flow)), *self.batch)
 
     def _solve(self, *plain: Tensor) -> list[Tensor]:
         """Return the games' indices, exploitabilities and steps, and the tables of their standard forms."""

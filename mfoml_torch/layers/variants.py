@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core.calling import floating_tensors
+from mfoml_torch.core.calling import floating_tensors, standing_in
 from mfoml_torch.core.game import Game, n_steps, varied
 from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import NoGradient
@@ -23,24 +23,20 @@ from mfoml_torch.solvers.solution import NotConverged
 Result = TypeVar("Result")
 
 
-class Variants(nn.Module):
+class Variants:
     """A game, and the `names` of the tensors that have stand-ins.
 
     A batch of stand-ins has a first axis B, which has the length 1 in one that all variants share.
     """
 
     def __init__(self, game: Game, names: Sequence[str]) -> None:
-        super().__init__()
         self.game, self.names, self.shapes = game, names, {name: x.shape for name, x in floating_tensors(game).items()}
         self.n_steps = n_steps(game)
 
-    def forward(self, function: Callable[[], Result]) -> Result:
-        return function()
-
     def standing_in(self, tensors: Sequence[Tensor], function: Callable[[], Result]) -> Result:
         """Run a function while the game holds one variant's `tensors` in place of its own."""
-        shaped = {f"game.{name}": x.expand(self.shapes[name]) for name, x in zip(self.names, tensors, strict=True)}
-        return torch.func.functional_call(self, shaped, (function,))
+        shaped = {name: x.expand(self.shapes[name]) for name, x in zip(self.names, tensors, strict=True)}
+        return standing_in(self.game, shaped, function)
 
     def problem(self) -> Problem:
         """Return the problem of the variant that stands in."""

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,16 +10,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.deadline import OutOfTime, check_deadline, until
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
-from mfoml_torch.core.grid import Dynamics, Leaving
 from mfoml_torch.core.modes import constant
-from mfoml_torch.core.nodes import AtNodes
 from mfoml_torch.core.policies import as_policy, first_policy
+from mfoml_torch.core.results import final_results
 from mfoml_torch.solvers.advice import advice
 from mfoml_torch.solvers.base import Method, Solver, check_solver, public_state
 from mfoml_torch.solvers.goal import Goal
@@ -77,6 +74,7 @@ def solve(
 
     Raises:
         NotConverged: With the best policy met as its `solution`.
+        ValueError: If the equilibrium meets a limit of the model, such as the edge of a grid.
     """
     goal = Goal(checks.real_number("temperature", temperature, at_least=0), every_step=tol is None and solver is None)
     if not (callback is None or callable(callback)):
@@ -86,14 +84,16 @@ def solve(
     max_steps = _DEFAULT_MAX_STEPS if max_steps is None else checks.whole_number("max_steps", max_steps, 0)
     max_seconds = math.inf if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
     tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
-    with problem_of(game) as inner:
+    with final_results(game) as checker, problem_of(game) as inner:
         first = first_policy("initial_policy", game, initial_policy)
         limits = tol, max_steps, max_seconds
         options: dict[str, Any] = {"strict": strict, "progress": progress, "callback": callback}
         solution = drive(inner, goal, solver, first, *limits, public=True, **options)
-        if inner.timeline.long_run and solution.converged and not goal.temperature and tol is None:
-            warn_of_creeping(inner, game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow))
-        _warn_of_a_small_grid(inner, solution.flow)
+        if solution.converged:
+            policy, flow = game.layout.flat(solution.policy), game.layout.flat_flow(solution.flow)
+            checker.check(policy, flow, temperature=goal.temperature)
+            if inner.timeline.long_run and not goal.temperature and tol is None:
+                warn_of_creeping(inner, policy, flow)
         return solution
 
 
@@ -167,26 +167,6 @@ def drive(
     if strict and ended_by not in ("tol", "callback"):
         raise NotConverged(advice(problem, goal, solver, state, best, errors, tol, ended_by, doubt), solution)
     return solution
-
-
-def _warn_of_a_small_grid(problem: Problem, flow: Tensor) -> None:
-    """Warn if a noticeable share of some step's or population's agents is moved back to the edge of a grid."""
-    if not isinstance((game := problem.game).transition, Dynamics):
-        return
-    tree, leaving = problem.layout.tree, Leaving(game.transition)
-    outside = in_dtype(leaving if tree is None else AtNodes(leaving, tree), flow.dtype)
-    steps, times = flow[None] if game.horizon is None else flow, problem.timeline.times(flow)
-    chances, shares = torch.ones_like(times) if tree is None else tree.probability, flow.new_zeros(len(steps))
-    for node in torch.arange(problem.timeline.n_moves, device=flow.device):
-        shares[times[node]] += chances[node] * (steps[node] * outside(node, steps[node])).sum((-2, -1)).max()
-    most, step = shares.max(0)
-    if most > 0.01:
-        when = "" if game.horizon is None else f" at t={int(step)}"
-        warnings.warn(
-            f"solve: {most:.0%} of the agents would leave the grid{when}, and are put on its edge. The grid is too "
-            "small: widen its axes. If the edge is a real bound, clamp next_state to it.",
-            stacklevel=5,
-        )
 
 
 def _solution(

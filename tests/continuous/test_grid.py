@@ -79,12 +79,6 @@ def test_dynamics_keep_the_mean_of_the_next_state():
     assert (masses @ LINE.points[:, 0]).tolist() == pytest.approx([0.5, 0.57, 0.64])
 
 
-@pytest.mark.parametrize("options", [{}, {"horizon": None, "discount": 0.9}, {"shares": [0.999, 0.001]}], ids=str)
-def test_a_grid_that_is_too_small_draws_a_warning(options):
-    with pytest.warns(UserWarning, match="of the agents would leave the grid"):
-        mf.solve(walk(0.4, **options))
-
-
 def test_a_game_takes_the_shape_of_its_grid():
     grid = mf.Grid([0, 1], [0, 1, 2])
     moves = mf.Dynamics(grid, lambda t, flow: grid.points[:, None, None])

@@ -195,12 +195,15 @@ def test_plain_functions_and_grids_get_the_shock():
         shocks=shocks,
     )
     assert mf.solve(game).values.flatten().tolist() == [111, 110]
-    drift = mf.Dynamics(
-        mf.Grid(torch.arange(3.0)), lambda t, flow, shock: (0.5 + 2.0 * shock)[..., None, None, None, None]
-    )
-    game = mf.Game(Fn(lambda m, t, flow, shock: -flow), drift, [1, 0, 0], 3, 1, shocks=shocks)
-    with pytest.warns(UserWarning, match="100% of the agents would leave the grid at t=0"):
-        assert mf.solve(game).flow[1:, :, 0].tolist() == [[0, 0, 1], [0.5, 0.5, 0]]
+
+    def drifting(speed):
+        grid = mf.Grid(torch.arange(3.0))
+        drift = mf.Dynamics(grid, lambda t, flow, shock: (0.5 + speed * shock)[..., None, None, None, None])
+        return mf.Game(Fn(lambda m, t, flow, shock: -flow), drift, [1, 0, 0], 3, 1, shocks=shocks)
+
+    assert mf.solve(drifting(1.5)).flow[1:, :, 0].tolist() == [[0, 0, 1], [0.5, 0.5, 0]]
+    with pytest.raises(ValueError, match="agents leave the grid"):
+        mf.solve(drifting(2.0))
 
 
 def test_a_table_over_all_histories_serves_any_chain():
