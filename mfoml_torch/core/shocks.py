@@ -1,6 +1,7 @@
 """A shock that hits all agents at once, and follows a Markov chain."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import on_values
+from mfoml_torch.core.modes import is_tracked, on_values
+from mfoml_torch.core.pruning import keeping_zeros
 from mfoml_torch.core.tree import Tree, impossible
 
 MAX_NODES = 1_100_000
@@ -24,7 +26,8 @@ class Shocks(nn.Module):
         transition: `[Z, Z]`, whose row z is the distribution of the shock that follows z, or `[T - 1, Z, Z]` if that
             changes with time.
 
-    Either may be an `nn.Parameter`. A probability of 0 removes its histories from the tree, and so has no derivative.
+    Either may be an `nn.Parameter`. A probability of 0 removes its histories from the tree, so a derivative that would
+    move it raises `NoGradient`.
     """
 
     initial: Tensor
@@ -81,6 +84,7 @@ class Shocks(nn.Module):
         shocks = checks.as_indices("history", history, self.n_shocks, ("t",)).to(self.initial.device)
         if shocks.shape != (horizon,):
             raise ValueError(f"history: expected {horizon} shocks, one for each step, got shape {list(shocks.shape)}.")
+        checks.check_size("history", (4, horizon, self.n_shocks, self.n_shocks), "Use fewer steps or shocks.")
         sure = nn.functional.one_hot(shocks, self.n_shocks).to(self.initial.dtype)
         first, later = self.chances(horizon)
         chances = torch.cat([first[shocks[:1]], later[torch.arange(horizon - 1).to(shocks), shocks[:-1], shocks[1:]]])
@@ -91,14 +95,22 @@ class Shocks(nn.Module):
     def tree(self, horizon: int, n_pairs: int = 1) -> Tree:
         """Return the tree of the histories that can happen. It is refused at once if too large for `n_pairs` each."""
         first, later = self.chances(horizon)
-        # Before t = 0 the shock is in a state of its own, whose row is the initial distribution.
-        rows = torch.cat([first[None], later.flatten(0, 1).to(first)])
+        # Before t = 0 the shock is in a state of its own, whose row is the initial distribution. A chain that does not
+        # change with time is listed once.
+        rows = torch.cat([first[None], later[: 1 if self.transition.ndim == 2 else None].flatten(0, 1).to(first)])
         seen: list[np.ndarray] = []  # under `vmap`, each entry's
         on_values(lambda x: seen.append(x.numpy(force=True) > 0), rows)
-        possible = np.stack(seen).any(0)
-        widths, arrays = _histories(possible.tobytes(), self.n_shocks, min(checks.MAX_UNKNOWNS // n_pairs, MAX_NODES))
+        possible, limit = np.stack(seen).any(0), min(checks.MAX_UNKNOWNS // n_pairs, MAX_NODES)
+        widths, arrays = _histories(possible.tobytes(), self.n_shocks, horizon, limit)
         step, shock, parent, row = (torch.tensor(x, device=rows.device) for x in arrays)
+        if is_tracked(rows) and (pruned := ~possible & np.isin(np.arange(len(possible)), arrays[-1])[:, None]).any():
+            rows = keeping_zeros(rows, pruned, self._entry)
         return Tree(step, shock, parent, rows[row, shock], widths)
+
+    def _entry(self, row: int, shock: int) -> str:
+        """Name an entry of the rows from which `tree` takes its chances."""
+        index = [*divmod(row - 1, self.n_shocks), shock][-self.transition.ndim :]
+        return f"shocks.transition{index}" if row else f"shocks.initial[{shock}]"
 
     def _checked(self) -> tuple[Tensor, Tensor]:
         advice = " A row holds the chances of the next shock."
@@ -109,12 +121,12 @@ class Shocks(nn.Module):
 
 
 @functools.lru_cache(maxsize=4)
-def _histories(possible: bytes, n_shocks: int, limit: int) -> tuple[tuple[int, ...], list[np.ndarray]]:
+def _histories(possible: bytes, n_shocks: int, horizon: int, limit: int) -> tuple[tuple[int, ...], list[np.ndarray]]:
     """Return a tree's widths, and each node's step, shock, parent, and row in the table of what is `possible`."""
     table = np.frombuffer(possible, dtype=bool).reshape(-1, n_shocks)
-    horizon, counts = 1 + (len(table) - 1) // n_shocks, table[0].astype(float)
+    chains, counts = table[1:].reshape(-1, n_shocks, n_shocks), table[0].astype(float)
     total = counts.sum()
-    for t, rows in enumerate(table[1:].reshape(-1, n_shocks, n_shocks), 1):
+    for t, rows in zip(range(1, horizon), itertools.cycle(chains)):
         counts = counts @ rows
         if (total := total + counts.sum()) > limit:
             raise ValueError(
@@ -125,5 +137,5 @@ def _histories(possible: bytes, n_shocks: int, limit: int) -> tuple[tuple[int, .
     for t in range(horizon):
         parent, shock = np.nonzero(table[rows])
         levels.append((np.full_like(shock, t), shock, first_node + parent, rows[parent]))
-        first_node, rows = first_node + len(rows), 1 + t * n_shocks + shock
+        first_node, rows = first_node + len(rows), 1 + t * n_shocks * (len(chains) > 1) + shock
     return tuple(len(level[0]) for level in levels), [np.concatenate(x) for x in zip(*levels, strict=True)]

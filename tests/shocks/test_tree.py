@@ -213,6 +213,41 @@ def test_a_table_over_all_histories_serves_any_chain():
     assert mf.exploitability(game, table).item() == pytest.approx(expected.item())
 
 
+def crash(chain):
+    """A crash costs 10 at t = 1."""
+    reward = Fn(lambda m, t, flow, shock: -10 * shock[..., None, None] - flow)
+    return mf.Game(reward, horizon=2, shocks=mf.Shocks([1.0, 0], chain), **ONE_STATE)
+
+
+FROM_A_GAME = {
+    "layer": lambda game: mf.EquilibriumLayer(game)().values[0, 0],
+    "social_welfare": lambda game: mf.social_welfare(game, uniform(game)),
+    "exploitability": lambda game: mf.exploitability(game, uniform(game)),
+    "fit_game": lambda game: mf.fit_game(game, 10 * uniform(game)),
+}
+
+
+@pytest.mark.parametrize("use", FROM_A_GAME)
+def test_a_derivative_in_a_probability_of_0_is_refused(use):
+    with pytest.raises(mf.NoGradient, match=r"shocks.transition\[0, 1\]: this shock has probability 0"):
+        FROM_A_GAME[use](crash(torch.nn.Parameter(torch.eye(2, dtype=F64)))).backward()
+
+
+def test_a_small_probability_has_its_derivative_and_a_zero_that_stays_is_no_obstacle():
+    chain = torch.nn.Parameter(torch.tensor([[1 - 1e-9, 1e-9], [0, 1]], dtype=F64))  # the second row is never used
+    (slopes,) = torch.autograd.grad(FROM_A_GAME["layer"](crash(chain)), chain)
+    assert (slopes[0, 1] - slopes[0, 0]).item() == pytest.approx(-10)
+    chain = torch.nn.Parameter(torch.eye(2, dtype=F64))
+    assert not torch.autograd.grad(FROM_A_GAME["layer"](crash(chain * (chain > 0))), chain)[0].any()
+    with pytest.raises(mf.NoGradient, match="probability 0"):
+        torch.func.jacfwd(lambda x: FROM_A_GAME["social_welfare"](crash(x)))(chain.detach())
+
+
+def test_a_tree_is_counted_before_anything_of_its_size_is_made():
+    with pytest.raises(ValueError, match="nodes after 3 of 100000 steps, above the limit"):  # a table would be 72 GB
+        mf.Shocks([1 / 300] * 300, [[1 / 300] * 300] * 300).tree(100_000)
+
+
 def test_games_are_pickled_with_their_shocks():
     assert pickle.loads(pickle.dumps(mf.games.moving_bar(3))).shape == (7, 30, 3)
 
