@@ -12,6 +12,7 @@ import mfoml_torch as mf
 from mfoml_torch.core.game import varied
 from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.probe import Probe
+from mfoml_torch.master.histories import Histories
 from mfoml_torch.master.paths import Paths, Sampler
 
 
@@ -73,11 +74,9 @@ def starts(count: int, n_states: int, seed: int) -> Tensor:
 def with_foresight(game: mf.Game, policy: nn.Module, count: int = 32) -> float:
     """Return MFAX's measure: the mean gain of an agent who knows all shocks beforehand."""
     sampler, histories = Sampler(game), game.shocks.sample(game.horizon, count, torch.Generator().manual_seed(0))
-    sampler.proposals = sampler.chances
-    paths = Paths(
-        sampler, CheckedPolicy("policy", policy, game.layout, game.n_actions).at, histories.T, sampler.initial
-    )
-    return paths.gains(deque(paths.backward(None), 1)[0].values)[0].mean().item()
+    choose = CheckedPolicy("policy", policy, game.layout, game.n_actions).at
+    paths = Paths(sampler, choose, Histories(histories.T, torch.ones(histories.T.shape)), sampler.initial, None)
+    return paths.gains(deque(paths.backward(), 1)[0].values)[0].mean().item()
 
 
 def run(name: str, epochs: int, seed: int) -> list[str]:

@@ -1,38 +1,49 @@
 """Guessing an agent's values from the masses and the shock, by a regression over the paths at one step."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from mfoml_torch.core import checks
 
 # The principal components of the masses that it reads, and how many of the first it also multiplies in pairs.
 _COMPONENTS, _PAIRED = 16, 4
 # The ridges that it tries, as shares of the largest eigenvalue.
 _RIDGES = torch.logspace(-8, 1, 10, dtype=torch.float64)
+# For B paths and Z kinds of shocks, the design holds the features B·Z² times. Both that and Z are limited.
+_DESIGN_ROWS, _MOST_KINDS = 2**18, 32
 
 
-def guesses(n_fitted: int, masses: Tensor, chances: Tensor, shocks: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+def guesses(
+    importance: Tensor, t: int, masses: Tensor, chances: Tensor, shocks: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return what it expects of `values` `[M, B, S]` before the `shocks` `[B]` are drawn, and what those add to that.
 
-    The shocks have the `chances` `[B, Z]`, under which the second result has the mean 0. Only the values of the first
-    `n_fitted` paths are read, and each of those gets the fit that leaves it out. The errors of those fits choose the
-    ridge.
+    The shocks have the `chances` `[B, Z]`, under which the second result has the mean 0. Only the values of the first n
+    paths are read, by their `importance` `[T, n]` at step `t`, and each of those gets the fit that leaves it out. The
+    errors of those fits choose the ridge.
     """
-    own, fitted, n_states = _features(masses.double(), n_fitted), slice(n_fitted), values.shape[-1]
+    shares, (chances, shocks) = checks.normalised(importance[t].double())[:, None], _grouped(chances, shocks)
+    own, fitted, n_states = _features(masses.double(), len(shares)), slice(len(shares)), values.shape[-1]
     kinds = pad(torch.eye(chances.shape[-1]).to(own), (1, 0), value=1.0)  # shared weights, and each shock's own
     design, paths = (kinds.unsqueeze(-1) * own[:, None, None]).flatten(-2), torch.arange(len(own), device=own.device)
     targets, weights = values[:, fitted].double().transpose(0, 1).flatten(1), masses[fitted].double().mean(0).sqrt()
     # The mean has no ridge, and is taken off both sides.
-    seen, level = design[paths, shocks][fitted], targets.mean(0)
-    design, seen, targets = design - seen.mean(0), seen - seen.mean(0), targets - level
-    sizes, directions = torch.linalg.eigh(seen.T @ seen)
+    seen = design[paths, shocks][fitted]
+    centre, level = (shares * seen).sum(0), (shares * targets).sum(0)
+    design, seen, targets = design - centre, seen - centre, targets - level
+    sizes, directions = torch.linalg.eigh(seen.T @ (shares * seen))
     design, seen = design @ directions, seen @ directions  # [B, Z, F] and [n, F]
-    moments = seen.T @ targets
+    moments = (shares * seen).T @ targets
     inverses = 1 / (sizes.clamp(min=0) + _RIDGES.to(sizes).unsqueeze(-1) * sizes[-1].clamp(min=1e-30))  # [R, F]
-    spare = (1 - 1 / n_fitted - inverses @ seen.square().T).clamp(min=1e-12).unsqueeze(-1)  # 1 less the leverages
+    spare = (1 - shares * (1 + inverses @ seen.square().T).unsqueeze(-1)).clamp(min=1e-12)  # 1 less the leverages
     errors = (targets[:, :n_states] - (seen * inverses.unsqueeze(1)) @ moments[:, :n_states]) / spare
+    weights = shares.sqrt() * weights
     best = (errors * weights).square().sum((1, 2)).argmin()
     predicted = (design * inverses[best]) @ moments  # [B, Z, M·S]
-    influence = design[fitted] @ (seen * inverses[best]).unsqueeze(-1) + 1 / n_fitted
+    influence = shares.unsqueeze(-1) * (1 + design[fitted] @ (seen * inverses[best]).unsqueeze(-1))
     predicted[fitted] -= influence * ((targets - predicted[paths, shocks][fitted]) / spare[best]).unsqueeze(1)
     predicted.clamp_(*targets.aminmax(dim=0))  # far from the data, a regression can say anything
     expected = (chances.double().unsqueeze(1) @ predicted)[:, 0]
@@ -44,6 +55,20 @@ def guesses(n_fitted: int, masses: Tensor, chances: Tensor, shocks: Tensor, valu
         x.unflatten(-1, (-1, n_states)).transpose(0, 1).to(values) for x in (expected + level, trust * luck)
     )
     return expected, luck
+
+
+def entries(n_states: int, n_shocks: int) -> int:
+    """Return about how many numbers it holds for each path, besides a design that it keeps small itself."""
+    return n_states * (3 * min(n_shocks, _MOST_KINDS) + 2 * len(_RIDGES))
+
+
+def _grouped(chances: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Take neighbouring shocks for one, where there are too many for each to have weights of its own."""
+    count, n_shocks = chances.shape
+    if n_shocks <= (n_kinds := max(min(math.isqrt(_DESIGN_ROWS // count), _MOST_KINDS), 2)):
+        return chances, shocks
+    kinds = torch.arange(n_shocks, device=shocks.device) * n_kinds // n_shocks
+    return chances.new_zeros(count, n_kinds).index_add(1, kinds, chances), kinds[shocks]
 
 
 def _features(masses: Tensor, n_fitted: int) -> Tensor:

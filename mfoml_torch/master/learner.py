@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -14,7 +16,9 @@ from mfoml_torch.core.flows import induced_flow
 from mfoml_torch.core.game import Game, check_finite_horizon, check_game, shape_by_step, shocks_of, varied
 from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.modes import constant, derived_seed, evaluating, seeded
+from mfoml_torch.core.results import provisional
 from mfoml_torch.learning import checkpoints, dashboard, loop
+from mfoml_torch.master import critic
 from mfoml_torch.master.bound import exploitability_bound
 from mfoml_torch.master.lessons import Lesson
 from mfoml_torch.master.paths import KEPT_ENTRIES, Paths, Sampler
@@ -40,7 +44,8 @@ class MasterLearner(loop.Learner):
 
     It draws histories of shocks, follows the exact flow along each, and moves the network toward a step of mirror
     descent. An epoch is 100 gradient steps. Schedules follow the trainer's `max_epochs`, and 40 should suit most games.
-    `Trainer.fit` needs no dataloader, and `validate` and `test` give `exploitability_bound`.
+    `Trainer.fit` needs no dataloader. `validate` and `test` give `exploitability_bound`, from the game's own start
+    or as the mean over a dataloader's.
 
     Args:
         game: A game with a horizon, with shocks or without. It stays as it is, and on its device.
@@ -68,7 +73,8 @@ class MasterLearner(loop.Learner):
         check_finite_horizon("MasterLearner", game, "Use solve, or give the game a long horizon.")
         self._games = (game,)  # in a tuple, it is neither cast nor trained
         self.seed = checks.whole_number("seed", seed, 0)
-        self.starts, self.state_features = _as_starts(game, starts), as_features("state", state_features)
+        self.starts = None if starts is None else _as_starts("starts", game, starts)
+        self.state_features = as_features("state", state_features)
         if policy is None:
             with seeded(derived_seed(self.seed, _WEIGHTS)):
                 policy = MasterPolicy(shape_by_step(game), game.layout.n_shocks, game.action_mask, self.state_features)
@@ -102,6 +108,8 @@ class MasterLearner(loop.Learner):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         """Return a minibatch's loss. Every few steps, new histories are drawn beforehand."""
+        if _holds_starts(batch):
+            raise ValueError("train_dataloaders: would go unused. Give its starts as MasterLearner(game, starts=...).")
         place = self.current_epoch, batch_idx, self.global_rank
         if self._lesson is None or batch_idx % self._lesson_steps == 0:
             self._lesson = None  # its memory is needed
@@ -118,7 +126,7 @@ class MasterLearner(loop.Learner):
     def _new_lesson(self, generator: torch.Generator) -> Lesson:
         with evaluating(self.game), evaluating(self.policy):
             sampler, starts = Sampler(self.game), self._flat_starts()
-            paths_differ = sampler.is_random or len(starts) > 1
+            paths_differ = sampler.chain.is_random or len(starts) > 1
             count = min(max(KEPT_ENTRIES // sampler.entries, 2), _PATHS) if paths_differ else 1
             fitting = (steps for steps in _STEPS_PER_LESSON if count * sampler.entries <= steps * _ENTRIES_PER_STEP)
             self._lesson_steps, count = next(fitting, _STEPS_PER_LESSON[-1]), self._own(count)
@@ -126,7 +134,10 @@ class MasterLearner(loop.Learner):
             one, other = starts[torch.randint(len(starts), (2, count), generator=generator)]
             starts = torch.lerp(one, other, torch.rand(count, 1, generator=generator).to(one) ** 2)
             choose = partial(self._checked().at, like=self._weight())
-            paths = Paths(sampler, choose, sampler.draw(count, generator), starts)
+            histories = sampler.chain.draw(count, generator)
+            paths = Paths(
+                sampler, choose, histories, starts, partial(critic.guesses, torch.ones_like(histories.ratios))
+            )
             return Lesson.along(paths, self._lesson_steps, min(self.global_step / self._total, 1))
 
     def _own(self, count: int) -> int:
@@ -156,6 +167,7 @@ class MasterLearner(loop.Learner):
         self._draw()
 
     @constant
+    @provisional()
     def _draw(self) -> None:
         """Draw the policy and its flow, always from the first start and along the same history."""
         if not dashboard.boards(self.trainer):
@@ -173,17 +185,29 @@ class MasterLearner(loop.Learner):
         dashboard.show(self.trainer, figures, self.global_step)
 
     @loop.OutsideFit
-    def validation_step(self, *_: Any) -> None:
-        """Log `exploitability_bound` from the game's own start, as `val/lower_bound` and `val/upper_bound`."""
-        self._evaluate("val", 0)
+    def validation_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> None:
+        """Log `exploitability_bound` as `val/lower_bound` and `val/upper_bound`.
 
-    def test_step(self, *_: Any) -> None:
+        It is that from the game's own start or, with a dataloader, the mean over its starts `[B, S]`.
+        """
+        self._evaluate("val", 0, batch, batch_idx)
+
+    def test_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> None:
         """Do what `validation_step` does, on other histories."""
-        self._evaluate("test", 1)
+        self._evaluate("test", 1, batch, batch_idx)
 
-    def _evaluate(self, stage: str, seed: int) -> None:
-        bound = exploitability_bound(self.game, self.policy, seed=seed)
-        self.log_dict({f"{stage}/lower_bound": bound.lower, f"{stage}/upper_bound": bound.upper}, sync_dist=True)
+    def _evaluate(self, stage: str, seed: int, batch: Any, batch_idx: int) -> None:
+        games = {seed: self.game}
+        if _holds_starts(batch):  # a `TensorDataset` gives a list
+            starts = _as_starts("batch", self.game, batch[0] if isinstance(batch, list) and len(batch) == 1 else batch)
+            games = {
+                derived_seed(seed, batch_idx, index): varied(self.game, initial=start.to(self.game.initial))
+                for index, start in enumerate(starts)
+            }
+        with provisional() if self.trainer.state.fn == "fit" else nullcontext():
+            bounds = [exploitability_bound(game, self.policy, seed=own) for own, game in games.items()]
+        means = {f"{stage}/{end}_bound": fmean(getattr(x, end) for x in bounds) for end in ("lower", "upper")}
+        self.log_dict(means, sync_dist=True, batch_size=len(bounds))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saving.rename(checkpoint["state_dict"])
@@ -209,13 +233,16 @@ def _pace(step: int, total: float) -> float:
     return min(2 * (step + 1) / _STEPS_PER_EPOCH, 1) * (1.01 + math.cos(math.pi * min(step / total, 1))) / 2
 
 
-def _as_starts(game: Game, value: TensorLike | None) -> Tensor | None:
-    if value is None:
-        return None
-    starts = checks.as_floats("starts", value).detach().clone()
+def _holds_starts(batch: Any) -> bool:
+    """Tell a user's data from the mere numbers of a batch."""
+    first = batch[0] if isinstance(batch, list) and batch else batch
+    return isinstance(first, Tensor) and (first.ndim > 1 or first.is_floating_point())
+
+
+def _as_starts(name: str, game: Game, value: TensorLike) -> Tensor:
+    starts = checks.as_floats(name, value).detach().clone()
     if starts.shape[1:] != game.initial.shape or not len(starts):
-        raise ValueError(
-            f"starts: expected shape [M, {', '.join(map(str, game.initial.shape))}], got {list(starts.shape)}."
-        )
-    checks.check_distributions("starts", starts, ("start", "population")[: starts.ndim - 1], "state")
+        shape = ", ".join(map(str, game.initial.shape))
+        raise ValueError(f"{name}: expected shape [M, {shape}], a row for each start, got {list(starts.shape)}.")
+    checks.check_distributions(name, starts, ("start", "population")[: starts.ndim - 1], "state")
     return starts

@@ -1,13 +1,12 @@
 """What a master policy should do next: a step of mirror descent along sampled histories, as targets to imitate."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from mfoml_torch.master import critic
+from mfoml_torch.master.bound import confidence
 from mfoml_torch.master.paths import Paths
 
 # Each gradient step is to take log π this share of the way to Q/τ.
@@ -28,7 +27,7 @@ class Lesson:
 
     Attributes:
         weights: `[R]`, how much each situation matters.
-        bound: The paths' mean of an upper bound on the exploitability.
+        bound: An upper bound on the exploitability from these paths, with their sampling error.
         temperature: τ.
     """
 
@@ -43,28 +42,22 @@ class Lesson:
     @classmethod
     def along(cls, paths: Paths, n_steps: int, progress: float) -> Self:
         """Return the lesson for `n_steps` gradient steps, when this share of the training is done."""
-        sampler, (horizon, n_paths) = paths.sampler, paths.shocks.shape
-        mass, allowed = torch.stack(paths.masses[:horizon]), sampler.allowed(paths.times[:, :1])
+        sampler, shocks, horizon = paths.sampler, paths.histories.shocks, paths.sampler.horizon
+        times = torch.arange(horizon, device=shocks.device).unsqueeze(-1).expand_as(shocks)
+        mass, allowed = torch.stack(paths.masses[:horizon]), sampler.allowed(times[:, :1])
         policy, regrets = mass.new_empty(2, *mass.shape, sampler.modules.shape[-1], dtype=torch.float32)
-        levels = paths.backward(partial(critic.guesses, n_paths))
-        for t, level in zip(reversed(range(horizon)), levels, strict=True):
+        for t, level in zip(reversed(range(horizon)), paths.backward(), strict=True):
             q = level.q if allowed is None else level.q.masked_fill(~allowed[t], -torch.inf)
             policy[t], regrets[t] = level.policy, (q.amax(-1, keepdim=True) - q).nan_to_num(posinf=0)
-        weights = sampler.modules.game.discount ** paths.times.to(mass)
+        weights = sampler.modules.game.discount ** times.to(mass)
         lost = (weights * (mass * (policy * regrets).sum(-1)).sum(-1)).sum() / weights.sum()
         temperature, pull = max(lost.item() * _COLDEST**progress, 1e-30), _PULL * n_steps
         scores = policy.clamp_(min=_RAREST).log_().mul_(1 - pull).sub_(regrets, alpha=pull / temperature)
         scores = scores if allowed is None else scores.masked_fill_(~allowed, -torch.inf)
         target = scores.sub_(scores.amax(-1, keepdim=True)).clamp_(min=-_DEEPEST)
-        tables = (
-            paths.times,
-            paths.shocks,
-            mass,
-            target,
-            weights + _FLOOR * weights.mean(),
-        )
-        times, shock, mass, target, weights = (x.flatten(0, 1) for x in tables)
-        return cls(times, shock, mass, target, weights, paths.gains(level.values)[0].mean().item(), temperature)
+        tables, gains = (times, shocks, mass, target, weights + _FLOOR * weights.mean()), paths.gains(level.values)[0]
+        times, shocks, mass, target, weights = (x.flatten(0, 1) for x in tables)
+        return cls(times, shocks, mass, target, weights, confidence(gains)[1], temperature)
 
     def loss(self, rows: Tensor, policy: Tensor) -> Tensor:
         """Return the Jeffreys divergence of a `policy` `[B, S, A]` from the target in some `rows` `[B]`.

@@ -10,9 +10,10 @@ so a policy's values are unbiased. A good critic removes the luck, and with it w
 picks the best actions afterwards (Brown, Smith and Sun, 2010).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from mfoml_torch.core.game import Game, by_shock, shocks_of
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.master.histories import Histories, ShockChain
 
 # Kernels are kept for the way back up to this many entries in all. Beyond it they are computed again.
 KEPT_ENTRIES = 40_000_000
@@ -30,26 +32,16 @@ KEPT_ENTRIES = 40_000_000
 # From t and the shock [B], the flat masses [B, S] and the allowed actions, if not all, to probabilities [B, S, A].
 Choose = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 # As `critic.guesses`, once that has its first argument.
-Critic = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+Critic = Callable[[int, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Sampler:
-    """What the paths of a finite game share: its `modules`, whose step t·Z + z is step t under shock z."""
+    """What the paths of a finite game share: the `chain`, and `modules` whose step t·Z + z is step t under shock z."""
 
     def __init__(self, game: Game) -> None:
-        self.modules = modules = CheckedModules(by_shock(game))
-        self.initial = initial_distribution(modules.game)
-        self.horizon, shocks = game.horizon or 1, shocks_of(game) or Shocks([1.0], [[1.0]])
-        first, later = (x.detach().to(modules.initial) for x in shocks.chances(self.horizon))
-        self.n_shocks, self.chances = len(first), torch.cat([first.expand(1, len(first), -1), later])
-        # About one shock of a history is drawn evenly, so that rare ones are met too. Then ρ multiplies to under e.
-        even = checks.normalised((self.chances > 0).to(first))
-        self.proposals = torch.lerp(self.chances, even, 1 / (self.horizon + 1))
-
-    @property
-    def is_random(self) -> bool:
-        """Whether histories may differ."""
-        return bool((self.chances.amax(-1) < 1).any())
+        self.modules = CheckedModules(by_shock(game))
+        self.initial, self.horizon = initial_distribution(self.modules.game), game.horizon or 1
+        self.chain = ShockChain(shocks_of(game) or Shocks([1.0], [[1.0]]), self.horizon, self.initial)
 
     @property
     def entries(self) -> int:
@@ -57,16 +49,9 @@ class Sampler:
         _, n_states, n_actions = self.modules.shape
         return self.horizon * n_states * n_actions * (1 if self.modules.fixed_kernel else 1 + self.modules.width)
 
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Return histories `[T, count]`."""
-        drawn = [torch.zeros(count, dtype=torch.long, device=generator.device)]
-        for rows in self.proposals.to(generator.device):
-            drawn.append(torch.multinomial(rows[drawn[-1]], 1, generator=generator)[:, 0])
-        return torch.stack(drawn[1:]).to(self.chances.device)
-
     def allowed(self, t: Tensor) -> Tensor | None:
         """Return the action mask `[..., S, A]` of steps `t` `[...]`, if the game has one."""
-        return None if self.modules.game.action_mask is None else self.modules.game.allowed[t * self.n_shocks]
+        return None if self.modules.game.action_mask is None else self.modules.game.allowed[t * self.chain.n_shocks]
 
 
 class Level(NamedTuple):
@@ -83,79 +68,113 @@ class Level(NamedTuple):
     values: Tensor
 
 
-class Paths:
-    """B histories of `shocks` `[T, B]`, and the `masses` `[B, S]` at each step, from `starts` `[B or 1, S]`."""
+class Rollout(ABC):
+    """The flow of a policy that `choose` gives. Step t has B situations, with `shocks[t]` `[B]`, `masses[t]` `[B, S]`.
 
-    def __init__(self, sampler: Sampler, choose: Choose, shocks: Tensor, starts: Tensor) -> None:
-        self.sampler, self.modules, self.choose, self.shocks = sampler, sampler.modules, choose, shocks
-        self.times = torch.arange(len(shocks), device=shocks.device).unsqueeze(-1).expand_as(shocks).contiguous()
-        self.nodes, self.masses = self.times * sampler.n_shocks + shocks, [starts.expand(shocks.shape[1], -1)]
+    After a last move, `masses` has one more entry. A subclass says how the situations follow each other.
+    """
+
+    def __init__(self, sampler: Sampler, choose: Choose) -> None:
+        self.sampler, self.modules, self.choose = sampler, sampler.modules, choose
+        self.shocks: list[Tensor] = []
+        self.masses: list[Tensor] = []
         self._kept: dict[int, tuple[Tensor, Kernel | None]] = {}
-        for t in range(len(shocks)):
-            policy, kernel = self._at(t)
-            if kernel is not None:
-                self.masses.append(next_masses(flow_of(self.masses[t], policy), kernel))
-            if sampler.entries * shocks.shape[1] <= KEPT_ENTRIES:
-                self._kept[t] = policy, kernel
 
-    def backward(self, critic: Critic | None, guessing: bool = False) -> Iterator[Level]:
+    def backward(self, guessing: bool = False) -> Iterator[Level]:
         """Yield the steps from the last on. With `guessing`, a third agent takes the best actions by the critic."""
         modules, discount, later = self.modules, self.modules.game.discount, None
         if modules.game.terminal_reward is not None:
-            if not checks.all_finite(later := modules.terminal_reward(self.nodes[-1], self.masses[-1])):
-                later = modules.finite_terminal_reward(self.nodes[-1], self.masses[-1], self._reachable[-1])
+            if not checks.all_finite(later := modules.terminal_reward(self.nodes(-1), self.masses[-1])):
+                later = modules.finite_terminal_reward(self.nodes(-1), self.masses[-1], self._reachable[-1])
             later = later.expand(2 + 2 * guessing, -1, -1)
         for t in reversed(range(len(self.shocks))):
-            policy, kernel = self._at(t)
+            policy, kernel = self.at(t)
             q = self._rewards(t, policy)
             q = q.expand(4, -1, -1, -1) if later is None or kernel is None else q_of(q, kernel, later, discount)
-            allowed = self.sampler.allowed(self.times[t, :1])
+            allowed = self._allowed(t)
             best, *_, guessed = q if allowed is None else q.masked_fill(~allowed, -torch.inf)
             values = [values_of(best), (policy * q[1]).sum(-1)]
             values += [q[2].gather(-1, guessed.argmax(-1, keepdim=True))[..., 0]] if guessing else []
-            later, expected = self._before_the_shock(t, torch.stack(values), critic)
+            later, expected = self._before_the_shock(t, torch.stack(values))
             yield Level(policy, q[1], later)
             later = torch.cat([later, expected[:1]]) if guessing else later
 
     def gains(self, values: Tensor) -> Tensor:
         """Return `[M, B]`, what each agent earns above the second, from the first step's `values` `[M, B, S]`."""
-        return ((values - values[1]) * self.masses[0]).sum(-1)
+        return ((values - values[1]) * self.masses[0][: values.shape[1]]).sum(-1)
 
-    def _at(self, t: int) -> tuple[Tensor, Kernel | None]:
+    def nodes(self, t: int) -> Tensor:
+        """Return the steps `[B]` of the sampler's modules at step `t`."""
+        return t % self.sampler.horizon * self.sampler.chain.n_shocks + self.shocks[t]
+
+    def at(self, t: int) -> tuple[Tensor, Kernel | None]:
         """Return a step's policy, and its kernel unless nobody moves."""
         if t in self._kept:
             return self._kept[t]
-        policy = self.choose(self.times[t], self.masses[t], self.shocks[t], self.sampler.allowed(self.times[t, :1]))
-        if t * self.sampler.n_shocks >= self.modules.timeline.n_moves:
+        policy = self.choose(torch.full_like(self.shocks[t], t), self.masses[t], self.shocks[t], self._allowed(t))
+        if t * self.sampler.chain.n_shocks >= self.modules.timeline.n_moves:
             return policy, None
-        flow = flow_of(self.masses[t], policy)
-        kernel = self.modules.moves(self.nodes[t], flow)
+        kernel = self.modules.moves(self.nodes(t), flow_of(self.masses[t], policy))
         return policy, kernel.lasting() if kernel.probabilities.ndim == 3 else kernel
 
+    def _step(self, masses: Tensor, shocks: Tensor) -> Tensor | None:
+        """Add a step, and return the masses `[B, S]` after its move, if it has one."""
+        t = len(self.shocks)
+        self.masses[t:], self.shocks[t:] = [masses], [shocks]
+        policy, kernel = self.at(t)
+        if self.sampler.entries * len(shocks) <= KEPT_ENTRIES:
+            self._kept[t] = policy, kernel
+        if kernel is None:
+            return None
+        self.masses.append(next_masses(flow_of(masses, policy), kernel))
+        return self.masses[-1]
+
+    def _allowed(self, t: int) -> Tensor | None:
+        return self.sampler.allowed(self.shocks[t].new_full((1,), t))
+
     def _rewards(self, t: int, policy: Tensor) -> Tensor:
-        flow = flow_of(self.masses[t], policy)
-        if checks.all_finite(rewards := self.modules.reward(self.nodes[t], flow)):
+        flow, nodes = flow_of(self.masses[t], policy), self.nodes(t)
+        if checks.all_finite(rewards := self.modules.reward(nodes, flow)):
             return rewards
-        needed = self._reachable[t].unsqueeze(-1) & self.modules.game.allowed[self.nodes[t]]
-        return self.modules.finite_reward(self.nodes[t], flow, needed)
+        needed = self._reachable[t].unsqueeze(-1) & self.modules.game.allowed[nodes]
+        return self.modules.finite_reward(nodes, flow, needed)
 
     @cached_property
     def _reachable(self) -> list[Tensor]:
         """The states `[B, S]` that an agent can be in at each step. Elsewhere a reward need not be finite."""
         states = [self.masses[0] > 0]
-        for t, nodes in enumerate(self.nodes):
-            if (kernel := self._at(t)[1]) is not None:
-                pairs = states[t].unsqueeze(-1) & self.modules.game.allowed[nodes]
-                states.append(next_masses(pairs.to(self.masses[0]), kernel) > 0)
+        for t in range(len(self.shocks)):
+            if (kernel := self.at(t)[1]) is not None:
+                pairs = states[t].unsqueeze(-1) & self.modules.game.allowed[self.nodes(t)]
+                states.append(self._handed_on(t, next_masses(pairs.to(self.masses[0]), kernel)) > 0)
         return states
 
-    def _before_the_shock(self, t: int, values: Tensor, critic: Critic | None) -> tuple[Tensor, Tensor]:
-        """Return the values `[M, B, S]` with their luck taken off, and what the critic expects of them."""
-        sampler, shock, before = self.sampler, self.shocks[t], self.shocks[max(t - 1, 0)]
-        if not sampler.is_random:
+    def _handed_on(self, t: int, sent: Tensor) -> Tensor:
+        """Return for each situation after step `t` the sum of what those before it have `sent` `[B, S]`."""
+        return sent
+
+    @abstractmethod
+    def _before_the_shock(self, t: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return for the situations before step `t` an unbiased estimate of its `values` `[M, B, S]`, and a guess."""
+
+
+class Paths(Rollout):
+    """The flow along B `histories`, from `starts` `[B or 1, S]`. Without a `critic`, no luck is taken off."""
+
+    def __init__(
+        self, sampler: Sampler, choose: Choose, histories: Histories, starts: Tensor, critic: Critic | None
+    ) -> None:
+        super().__init__(sampler, choose)
+        self.histories, self.critic = histories, critic
+        masses: Any = starts.expand(histories.shocks.shape[1], -1)
+        for shocks in histories.shocks:
+            masses = self._step(masses, shocks)
+
+    def _before_the_shock(self, t: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        chain, ratios = self.sampler.chain, self.histories.ratios[t].unsqueeze(-1)
+        if not chain.is_random:
             return values, values
-        ratios = (sampler.chances[t, before, shock] / sampler.proposals[t, before, shock]).unsqueeze(-1)
-        if critic is None:
+        if self.critic is None:
             return ratios * values, torch.zeros_like(values)
-        expected, luck = critic(self.masses[t], sampler.chances[t, before], shock, values)
+        expected, luck = self.critic(t, self.masses[t], chain.chances(t, self.shocks[t - 1]), self.shocks[t], values)
         return expected + ratios * (values - expected - luck), expected

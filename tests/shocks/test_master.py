@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import lightning
@@ -8,11 +9,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import mfoml_torch as mf
 from mfoml_torch.master import bound, critic
+from mfoml_torch.master.merged import Merged
 from mfoml_torch.master.soap import SOAP
 from tests import random_games
 from tests.formulas import F64, Fn
@@ -41,16 +45,64 @@ def share_left(game, policy):
         return plain.score(game, plain.from_module(policy))[0] / plain.score(game, plain.from_table(game, uniform))[0]
 
 
+@pytest.fixture
+def sampling(monkeypatch):
+    monkeypatch.setattr(Merged, "grown", lambda *_: None)
+
+
+def first_action(t, mass, shock):
+    return mass.new_tensor([1, 0])
+
+
+def wet_run(length, horizon, chance=0.05, n_shocks=2, dtype=F64):
+    """The first action loses 1 after a run of the last shock. Return the game, and that action's expected loss."""
+    run, eye = torch.arange(length + 1), torch.eye(length + 1, dtype=dtype)
+    moves = Fn(lambda m, t, flow, z: eye[(run + 1).clamp(max=length) * (z[..., None] == n_shocks - 1)].unsqueeze(-2))
+    loss = Fn(lambda m, *_: eye[-1, :, None] * torch.tensor([-1, 0]))
+    row = torch.tensor([(1 - chance) / (n_shocks - 1)] * (n_shocks - 1) + [chance], dtype=dtype)
+    game = mf.Game(loss, moves, eye[0], horizon, 2, shocks=mf.Shocks(row, row.expand(n_shocks, -1)))
+    return game, (horizon - length) * chance**length
+
+
+RARE = [(4, 24), (1, 22, 1e-8, 2, torch.float32), (1, 5, 1e-6, 101)]
+
+
 @settings(max_examples=15)
 @given(plain.games())
-def test_the_bound_is_near_the_exact_value(game):
+def test_the_bound_is_exact_on_a_small_tree(game):
     policy = plain.reader(game)
     exact, found = plain.score(game, plain.from_module(policy))[0].item(), mf.exploitability_bound(game, policy)
-    assert 0.9 * exact - 1e-3 <= found.lower <= 1.02 * exact + 1e-9
-    assert 0.98 * exact - 1e-9 <= found.upper <= 1.1 * exact + 1e-3
+    assert found.exact
+    assert exact - 1e-10 <= found.lower <= exact <= found.upper + 1e-15 <= exact + 1e-10
 
 
-def test_the_bound_covers_the_exact_value_even_with_few_paths_and_a_rare_shock(monkeypatch):
+@pytest.mark.parametrize("options", RARE, ids=str)
+def test_the_bound_is_exact_on_a_huge_tree_whose_histories_lead_to_few_crowds(options):
+    game, loss = wet_run(*options)
+    found = mf.exploitability_bound(game, first_action)
+    assert found.exact
+    assert 0.9999 * loss < found.lower <= loss <= found.upper < 1.0001 * loss
+
+
+@pytest.mark.parametrize("options", RARE, ids=str)
+def test_a_sample_sees_rare_histories(options, sampling):
+    game, loss = wet_run(*options)
+    found = mf.exploitability_bound(game, first_action)
+    middle, half = (found.upper + found.lower) / 2, (found.upper - found.lower) / 2
+    assert not found.exact
+    assert found.lower > 0
+    assert abs(loss - middle) < 2 * half  # twice as wide, to hang on no seed
+
+
+@pytest.mark.parametrize("options", [{"coupled": True, "terminal": True}, {"masked": True, "populations": 2}], ids=str)
+def test_a_sampled_bound_is_near_the_exact_value(options, sampling):
+    policy = plain.reader(game := plain.make(3, 4, 3, discount=0.7, **options))
+    exact, found = plain.score(game, plain.from_module(policy))[0].item(), mf.exploitability_bound(game, policy)
+    assert 0.9 * exact <= found.lower <= 1.01 * exact
+    assert 0.99 * exact <= found.upper <= 1.1 * exact
+
+
+def test_the_bound_covers_the_exact_value_even_with_few_paths_and_a_rare_shock(monkeypatch, sampling):
     monkeypatch.setattr(bound, "_MOST", 32)
     game = mf.games.moving_bar(6, 9, [[0.9, 0.095, 0.005], [0.3, 0.7, 0], [0, 0.1, 0.9]])
     policy = plain.reader(game)
@@ -58,6 +110,31 @@ def test_the_bound_covers_the_exact_value_even_with_few_paths_and_a_rare_shock(m
     bounds = [mf.exploitability_bound(game, policy, seed=seed) for seed in range(60)]
     assert sum(not x.lower <= exact <= x.upper for x in bounds) <= 6  # at 95%, more has a chance of 3%
     assert len({x.upper for x in bounds}) == 60
+
+
+@pytest.mark.parametrize("horizon", [3, 25])
+def test_the_bound_refuses_a_crowd_that_leaves_its_grid_but_training_goes_on(horizon, tmp_path):
+    drift = mf.Dynamics(mf.Grid([0.0, 1.0]), lambda t, flow, shock: (3.0 * shock)[..., None, None, None, None])
+    game = mf.Game(
+        Fn(lambda m, t, flow, z: -flow), drift, [1, 0], horizon, 2, shocks=mf.Shocks([0.5] * 2, [[0.5] * 2] * 2)
+    )
+    trainer = fit(
+        learner := mf.MasterLearner(game), 1, logger=TensorBoardLogger(tmp_path), max_steps=1, log_every_n_steps=1
+    )
+    with pytest.raises(ValueError, match="agents leave the grid"):
+        trainer.test(learner, verbose=False)
+
+
+def test_it_scores_the_starts_of_a_dataloader_and_refuses_to_train_on_them():
+    learner, starts = mf.MasterLearner(mf.games.congestion(3)), torch.eye(6, dtype=F64)[[0, 3, 4]]
+    trainer, loader = fit(learner, 1, max_steps=1), DataLoader(TensorDataset(starts), 2)
+    gaps = [mf.exploitability(mf.games.congestion(3, initial=x), learner.policy).item() for x in starts]
+    with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):  # of a loader without workers
+        assert list(trainer.test(learner, loader, verbose=False)[0].values()) == pytest.approx([sum(gaps) / 3] * 2)
+        with pytest.raises(ValueError, match=r"would go unused.*starts="):
+            lightning.Trainer(accelerator="cpu", logger=False, max_epochs=1, enable_checkpointing=False).fit(
+                learner, loader
+            )
 
 
 def test_without_shocks_and_for_a_table_the_bound_is_exact():
@@ -72,7 +149,7 @@ def test_rewards_need_not_be_finite_where_nobody_can_be():
     walk = Fn(lambda m, *_: torch.eye(3)[:2].expand(3, 2, 3))
     game = mf.Game(reward, walk, [0.5, 0.5, 0], 3, 2, shocks=mf.games.moving_bar(3).shocks)
     exact = mf.exploitability(game, policy := plain.reader(game)).item()
-    assert mf.exploitability_bound(game, policy).upper == pytest.approx(exact, rel=0.05)
+    assert mf.exploitability_bound(game, policy).upper == pytest.approx(exact)
 
 
 def test_the_critics_luck_has_the_mean_0_and_ignores_the_values_of_paths_that_are_held_out():
@@ -80,11 +157,12 @@ def test_the_critics_luck_has_the_mean_0_and_ignores_the_values_of_paths_that_ar
     masses, noise = torch.rand(2, 32, 4, generator=generator, dtype=F64)
     masses[-2:], shocks, chances = 0.5, torch.arange(32) % 2, torch.tensor([0.25, 0.75]).expand(32, 2)
     values = (3 * shocks.unsqueeze(-1) + masses + 0.01 * noise)[None]
-    expected, (luck,) = critic.guesses(30, masses, chances, shocks, values)
+    expected, (luck,) = critic.guesses(torch.ones(1, 30), 0, masses, chances, shocks, values)
     torch.testing.assert_close(expected[0, -1], masses[-1] + 3 * 0.75, atol=0.05, rtol=0)
     torch.testing.assert_close(0.25 * luck[-2], -0.75 * luck[-1])
     assert torch.equal(
-        luck, critic.guesses(30, masses, chances, shocks, values.index_fill(1, torch.tensor(31), 9))[1][0]
+        luck,
+        critic.guesses(torch.ones(1, 30), 0, masses, chances, shocks, values.index_fill(1, torch.tensor(31), 9))[1][0],
     )
 
 
