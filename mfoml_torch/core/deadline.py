@@ -7,11 +7,27 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_UNCOUNTED: ContextVar[float] = ContextVar("uncounted", default=0.0)
 _FLOPS_PER_SECOND = 1.5e10  # of one modest core, in a factorisation
 
 
 class OutOfTime(BaseException):
     """The deadline has passed. Like Ctrl-C, it is no error that a solver may handle."""
+
+
+def clock() -> float:
+    """Return the time in seconds, without what this thread has spent `off_the_clock`."""
+    return time.perf_counter() - _UNCOUNTED.get()
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """Stop the `clock` during work that is done once and for all, such as compiling."""
+    stopped = clock()
+    try:
+        yield
+    finally:
+        _UNCOUNTED.set(time.perf_counter() - stopped)
 
 
 @contextmanager
