@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import shutil
 import sys
 import uuid
 import zipfile
@@ -63,23 +64,47 @@ def is_url(path: str | os.PathLike[str]) -> bool:
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside `path` and then rename, so that a kill or a full disk leaves an earlier file as it was.
 
-    A kill leaves `<name>.<digits>.partial`, which the next write to that path removes.
+    As with `open`, a symbolic link is followed, and an earlier file's permissions stay. A kill leaves
+    `<name>.<digits>.partial`, which the next write to that path removes.
     """
     path = as_path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    stem = path.name[:_STEM]
-    partial = path.with_name(f"{stem}.{uuid.uuid4().hex}.partial")
-    with _sweeping(path.parent, f"{glob.escape(stem)}.{'[0-9a-f]' * 32}.partial"):
-        try:
-            with partial.open("wb") as file:
+    try:
+        if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
+            with path.open("wb") as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        except OSError as error:
-            raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
-        finally:
-            partial.unlink(missing_ok=True)
+            return
+        target = Path(os.path.realpath(path))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        stem = target.name[:_STEM]
+        partial = target.with_name(f"{stem}.{uuid.uuid4().hex}.partial")
+        with _sweeping(target.parent, f"{glob.escape(stem)}.{'[0-9a-f]' * 32}.partial"):
+            try:
+                with _created_like(target, partial) as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
+
+
+def _created_like(earlier: Path, path: Path) -> BinaryIO:
+    """Open a new file, which at no time lets anyone in whom an `earlier` one, if it exists, keeps out."""
+    try:
+        known = earlier.stat()
+    except FileNotFoundError:
+        return path.open("xb")
+    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, known.st_mode & 0o600))  # noqa: SIM115
+    with suppress(OSError):  # if the group cannot be kept, or the disk knows no modes, the file stays its owner's alone
+        if sys.platform != "win32" and path.stat().st_gid != known.st_gid:
+            os.chown(path, -1, known.st_gid)
+        shutil.copystat(earlier, path)  # with its access control list
+        os.utime(path)
+        if sys.platform != "win32":
+            os.chown(path, known.st_uid, -1)  # which only root may do
+    return file
 
 
 @contextmanager

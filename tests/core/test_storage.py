@@ -1,4 +1,5 @@
 import os
+import stat
 import subprocess
 import sys
 
@@ -44,3 +45,55 @@ def test_a_url_is_not_taken_for_a_folder(tmp_path, monkeypatch, scheme):
     with pytest.raises(ValueError, match="is a URL"):
         write(f"{scheme}://bucket/model.pt", b"")
     assert os.listdir() == []
+
+
+@pytest.fixture
+def usual_umask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
+
+
+def mode_of(file):
+    return stat.S_IMODE(os.stat(file).st_mode)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664, 0o400], ids=oct)
+def test_a_file_keeps_its_mode_and_its_successor_is_never_more_open(tmp_path, monkeypatch, usual_umask, mode):
+    def opening(*arguments, original=os.open):
+        handle = original(*arguments)
+        modes.extend([mode_of(handle)] * os.path.isfile(handle))
+        return handle
+
+    write(path := tmp_path / "model.pt", b"old")
+    assert mode_of(path) == 0o644
+    path.chmod(mode)
+    modes = []
+    monkeypatch.setattr(os, "open", opening)
+    write(path, b"new")
+    assert (path.read_bytes(), mode_of(path), [x & ~mode for x in modes]) == (b"new", mode, [0])
+
+
+def test_a_file_keeps_its_group(tmp_path):
+    write(path := tmp_path / "model.pt", b"old")
+    others = {*os.getgroups(), *[1] * (os.getuid() == 0)} - {path.stat().st_gid}
+    if not others:
+        pytest.skip("needs a second group")
+    os.chown(path, -1, min(others))
+    write(path, b"new")
+    assert path.stat().st_gid == min(others)
+
+
+def test_a_link_stays_and_its_private_target_is_written(tmp_path, usual_umask):
+    write(target := tmp_path / "vault" / "model.pt", b"old")
+    target.chmod(0o600)
+    (link := tmp_path / "latest.pt").symlink_to("vault/model.pt")
+    write(link, b"new")
+    assert (link.is_symlink(), target.read_bytes(), mode_of(target)) == (True, b"new", 0o600)
+
+
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        write(pipe, b"new")
+        assert (reader.read(), pipe.is_fifo()) == (b"new", True)
