@@ -49,8 +49,8 @@ def from_pettingzoo(
 
     An environment from `to_pettingzoo` brings its own `discount`, `stationary` and `populations` as defaults.
 
-    An early end is an error in a stationary game, and in one whose trial episodes showed none. An observation outside
-    the `grid` counts as at its edge.
+    An early end is an error in a stationary game, and in one whose trial episodes showed none. So are observations that
+    lie over half a spacing outside the `grid`, once they are clearly more than 1% of those at a step, or far outside.
 
     Args:
         make_env: Returns a new `ParallelEnv` at each call.
@@ -106,6 +106,7 @@ def to_pettingzoo(population: Population) -> Any:
         raise TypeError(f"population: expected a Population(game, n_agents), got a {type(population).__name__}.")
     env, several = PopulationEnv(population), population.game.shares is not None
     declared = {"discount": population.discount, "stationary": population.stationary}
+    declared["shocks"] = population.game.shocks is not None
     env.metadata[_METADATA_KEY] = declared | {"populations": population.populations.tolist() if several else None}
     return env
 
@@ -116,6 +117,7 @@ class _EarlyEnd(ValueError):
 
 def _shows_an_early_end(env: "PettingZooEnvironment", generator: torch.Generator) -> bool:
     """Play at random. In every other episode each agent keeps to one action where it may, which takes it farther."""
+    env.on_trial = True
     try:
         for trial in range(_TRIALS):
             states, liking = env.reset(1, generator)[0], torch.empty(env.n_agents, env.n_actions)
@@ -125,6 +127,8 @@ def _shows_an_early_end(env: "PettingZooEnvironment", generator: torch.Generator
                 states = env.step((liking * env.allowed(states)).argmax(-1)[None])[1][0]
     except _EarlyEnd:
         return True
+    finally:
+        env.on_trial = False
     return False
 
 
@@ -135,6 +139,7 @@ class PettingZooEnvironment:
     action_mask: Tensor | None = None
     populations: Tensor | None = None
     discount, stationary = 1.0, False
+    on_trial = False  # trial episodes go to extremes on purpose, and may leave a grid
 
     def __init__(self, make_env: Callable[[], Any], horizon: int, max_episodes: int, grid: Grid | None = None) -> None:
         self.make_env, self.horizon, self.max_episodes = make_env, horizon, max_episodes
@@ -156,6 +161,11 @@ class PettingZooEnvironment:
     def declare(self, **given: Any) -> None:
         """Set `discount`, `stationary` and `populations`. For None, the environment's metadata may have a value."""
         own = getattr(self._envs[0], "metadata", {}).get(_METADATA_KEY, {})
+        if own.get("shocks"):
+            raise ValueError(
+                "make_env: its game has common shocks, which this adapter cannot pass on. Give the learner the "
+                "Population itself."
+            )
         values = own | {name: value for name, value in given.items() if value is not None}
         self.discount = checks.as_discount("discount", values.get("discount", 1.0))
         self.stationary = checks.flag("stationary", values.get("stationary", False))
@@ -261,7 +271,9 @@ class PettingZooEnvironment:
         """Return the states of one episode, and put the agents' new masks into `playing`."""
         states = dict.fromkeys(self.agents, self._observations.size)
         observed = {agent: self._its("observation", agent, observations) for agent in playing}
-        states.update(zip(observed, self._observations.indices(observed), strict=True))
+        states.update(
+            zip(observed, self._observations.indices(observed, None if self.on_trial else self._t), strict=True)
+        )
         for agent, seen in observed.items():
             source = seen if isinstance(seen, Mapping) and "action_mask" in seen else (infos or {}).get(agent) or {}
             mask = source.get("action_mask")

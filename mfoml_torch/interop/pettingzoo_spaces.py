@@ -1,12 +1,14 @@
 """Gymnasium's spaces, with their values numbered from 0. Importing this file imports Gymnasium."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from mfoml_torch.core.checks import ROUNDING
 from mfoml_torch.core.grid import Grid
 
 
@@ -24,8 +26,8 @@ class Numbering:
         self.shape = tuple(span.stop - span.start for span in self.ranges)
         self.size = math.prod(self.shape)
 
-    def indices(self, of_agents: Mapping[Any, Any]) -> list[int]:
-        """Return the number of each agent's value."""
+    def indices(self, of_agents: Mapping[Any, Any], t: int | None = None) -> list[int]:
+        """Return the number of each agent's value, which is the same at any step `t`."""
         return [self.index(value) for value in of_agents.values()]
 
     def index(self, value: Any) -> int:
@@ -70,16 +72,38 @@ class NearestNodes:
         if (size := math.prod(self.space.shape or ())) != len(grid.shape):
             raise ValueError(f"grid: has D = {len(grid.shape)} axes, and needs {size}, for the space {self.space}.")
         self.grid, self.shape, self.size = grid, grid.shape, len(grid.points)
+        # An outer node stands for half a spacing beyond it, as it does on its other side.
+        ends = np.array([axis[[0, 1, -2, -1]].tolist() for axis in grid.axes]).T
+        self._low, self._high = 1.5 * ends[0] - 0.5 * ends[1], 1.5 * ends[3] - 0.5 * ends[2]
+        self._seen: Counter[int] = Counter()
+        self._outside: defaultdict[int, float] = defaultdict(float)
 
-    def indices(self, of_agents: Mapping[Any, Any]) -> list[int]:
-        """Return the node of each agent's observation."""
+    def indices(self, of_agents: Mapping[Any, Any], t: int | None = None) -> list[int]:
+        """Return the node of each agent's observation. Given their step `t`, refuse if too many miss the grid."""
         points = np.empty((len(of_agents), len(self.shape)))
         for point, (agent, seen) in zip(points, of_agents.items(), strict=True):
             numbers = np.ravel(seen["observation"] if isinstance(seen, Mapping) else seen)
             if len(numbers) != len(point) or numbers.dtype.kind not in "fiu" or not np.isfinite(numbers).all():
                 raise ValueError(f"env: agent {agent!r} observes {seen!r}, which is no finite point of {self.space}.")
             point[:] = numbers
+        if t is not None:
+            self._check_within(points, t)
         return self.grid.nearest(points).tolist()
+
+    def _check_within(self, points: np.ndarray, t: int) -> None:
+        """Refuse once clearly over 1% of all observations at a step lay outside. A thin tail of noise passes."""
+        beyond = np.maximum(self._low - points, points - self._high) / (self._high - self._low)
+        widths = np.where(self.grid.periodic, 0, beyond).max(-1)
+        self._seen[t] += len(points)
+        self._outside[t] += (1 + 10 * widths[widths > ROUNDING]).sum()  # a far one counts for many
+        allowed = 0.01 * self._seen[t]
+        if (widths > ROUNDING).any() and self._outside[t] > allowed + 3 * math.sqrt(allowed) + 3:
+            spans = " x ".join(f"[{axis[0]:g}, {axis[-1]:g}]" for axis in self.grid.axes)
+            raise ValueError(
+                f"grid: spans {spans}, but at t={t} agents observe points outside it, such as "
+                f"{points[widths.argmax()].tolist()}. Widen its axes. If all beyond an edge are alike, clip the "
+                "observations in the environment."
+            )
 
 
 def _common_space(kind: str, of_agents: Mapping[Any, spaces.Space]) -> tuple[spaces.Space, bool]:

@@ -242,3 +242,8 @@ def test_each_declared_population_learns_when_to_end():
 def test_what_is_declared_of_an_environment_must_fit_it(options, message):
     with pytest.raises(ValueError, match=message):
         mf.interop.from_pettingzoo(lambda: Roads(leaver="car 5"), 2, resets=1, **options)
+
+
+def test_shocks_are_not_lost_on_the_way_there_and_back():
+    with pytest.raises(ValueError, match="common shocks"):
+        mf.interop.from_pettingzoo(lambda: mf.interop.to_pettingzoo(mf.Population(mf.games.new_strain(3), 2)), 3)

@@ -71,7 +71,7 @@ class Still(ParallelEnv):
 
 
 PLANE, GRID = spaces.Box(-np.inf, np.inf, (2,)), mf.Grid([0, 1, 3], [0, 10, 20, 30], periodic=[False, True])
-POINTS, NODES = np.array([[0.4, 14], [1.9, 38], [7, 26]], np.float32), [1, 4, 11]
+POINTS, NODES = np.array([[0.4, 14], [1.9, 38], [3.9, 26]], np.float32), [1, 4, 11]
 
 
 def still(space=PLANE, seen=POINTS, leavers=0, grid=GRID, **options):
@@ -117,3 +117,38 @@ def test_agents_who_end_follow_the_nodes(leavers, states):
 def test_what_does_not_fit_a_grid_is_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         still(**options)
+
+
+class Drifting(Still):
+    """Agents begin at what they are given, and action 1 moves them by `move`."""
+
+    def __init__(self, seen, move):
+        super().__init__(spaces.Box(-np.inf, np.inf, (1,)), seen)
+        self.move = move
+
+    def step(self, actions):
+        seen = {agent: self.seen[agent] + self.move * action for agent, action in actions.items()}
+        return seen, dict.fromkeys(actions, 0), {}, {}, {}
+
+
+def drifting(places, move=0):
+    seen = np.array(places)[:, None]
+    return mf.interop.from_pettingzoo(lambda: Drifting(seen, move), 3, grid=mf.Grid([0, 0.5, 1]), resets=2)
+
+
+@pytest.mark.parametrize("places", [[5.0], [0.5] * 99 + [-30], [0.5] * 90 + [1.3] * 10], ids=["all", "far", "many"])
+def test_first_observations_outside_the_grid_are_refused(places):
+    with pytest.raises(ValueError, match=rf"grid: spans \[0, 1\], but at t=0 .* such as \[{places[-1]}"):
+        drifting(places)
+
+
+def test_later_observations_outside_the_grid_are_refused_if_they_are_played():
+    env = drifting([0.5, 0.5], move=2)
+    env.reset(1, torch.Generator())
+    assert env.step(torch.zeros(1, 2).long())[1].tolist() == [[1, 1]]
+    with pytest.raises(ValueError, match=r"at t=2 agents observe points outside it, such as \[2.5\]"):
+        env.step(torch.ones(1, 2).long())
+
+
+def test_the_outer_half_cells_and_a_thin_tail_count_as_the_edge():
+    assert drifting([-0.25] * 100 + [1.2] * 99 + [1.4]).initial.tolist() == [0.5, 0, 0.5]
