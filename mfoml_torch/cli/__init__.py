@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from jsonargparse import ArgumentError
 
+from mfoml_torch.cli import trust
 from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.solvers.solution import NotConverged
 
@@ -38,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command not in _COMMANDS:
         print(f"mfoml: unknown command {command!r}\n{_USAGE}" if command else _USAGE, file=sys.stderr)
         return 2
-    sys.path.append(os.getcwd())  # a config may name a class in the working folder
+    if trust.names_own_code(options):
+        sys.path.append(os.getcwd())
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail a run in a terminal that lacks its letters
         sys.stdout.reconfigure(errors="backslashreplace")
     # Python forgets which warnings it has shown whenever a library touches the filters.

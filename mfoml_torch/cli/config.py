@@ -79,7 +79,7 @@ def expanded(options: list[str], default_game: str | None = _DEFAULT_GAME) -> li
             raise ValueError(f"{key}: expected a value.")
         path = storage.as_path(value)
         folder, config = (
-            (path.parent, _read(path)) if key in ("-c", "--config") else (Path(), {"game": _parsed(value, key)})
+            (path.parent, read(path)) if key in ("-c", "--config") else (Path(), {"game": _parsed(value, key)})
         )
         if named := _take_game(config, folder):
             if game not in (None, named):
@@ -96,7 +96,7 @@ def _take_game(config: dict[str, Any], folder: Path) -> str | None:
     game = config.pop("game", None)
     if isinstance(game, str):
         is_file = game.lower().endswith((".yaml", ".yml", ".json"))
-        game = _read(folder / storage.as_path(game)) if is_file else {"class_path": game}
+        game = read(folder / storage.as_path(game)) if is_file else {"class_path": game}
     named = _full_path(str(game.pop("class_path"))) if isinstance(game, dict) and "class_path" in game else None
     config.update({"game": game} if game else {})
     return named
@@ -105,7 +105,8 @@ def _take_game(config: dict[str, Any], folder: Path) -> str | None:
 def _as_option(folder: Path, config: dict[str, Any]) -> str:
     # With each value quoted and tagged, none can be read back as another type.
     text = yaml.safe_dump(config, default_style='"', sort_keys=False)
-    return f"--config={folder}\0{text}"
+    # The parser first tries the text as a path. The comment is longer than any file's name.
+    return f"--config={folder}\0{text}{'#' * 1024}"
 
 
 def value_of(options: list[str], *names: str) -> str | None:
@@ -141,7 +142,8 @@ def _parsed(text: str, source: str) -> Any:
         raise ValueError(f"{source}{line}: {problem}.{advice}") from error
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, Any]:
+    """Return what a config file holds, as plain values."""
     config = _parsed(_text(path), str(path)) or {}
     if not isinstance(config, dict):
         raise ValueError(f"{path}: expected keys with values, as --print_config shows them.")

@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from mfoml_torch import plots
-from mfoml_torch.cli import config, results
+from mfoml_torch.cli import config, results, trust
 from mfoml_torch.cli.progress import RunProgressBar
 from mfoml_torch.core import storage
 from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
@@ -37,12 +37,24 @@ def run(options: list[str]) -> None:
     if checkpoint and not storage.is_url(checkpoint) and not config.value_of(options, "-c", "--config"):
         beside = storage.as_path(checkpoint).with_name("config.yaml")
         if beside.is_file():
+            if foreign := trust.foreign_part(config.read(beside), beside.parent):
+                raise ValueError(
+                    f"{beside}: has {foreign}, which may run code that is not the library's. Such a config is not "
+                    f"used just because it lies beside a checkpoint. If you trust it, add "
+                    f"--config {shlex.quote(str(beside))}"
+                )
             print(f"Resuming with {beside}", file=sys.stderr)
             options = [f"--config={beside}", *options]
     try:
         _Fit(config.expanded(options)).learn()
     except MisconfigurationException as error:
         raise ValueError(f"trainer: {error}") from error
+
+
+def _resuming(checkpoint: str | Path, saved: Path) -> str:
+    """Return the command that resumes a run, whose config is `saved`."""
+    is_foreign = saved.is_file() and trust.foreign_part(config.read(saved), saved.parent)
+    return shlex.join(["mfoml", "fit", *["--config", str(saved)] * bool(is_foreign), "--ckpt_path", str(checkpoint)])
 
 
 def _own_environment(given: dict[str, Any]) -> Any:
@@ -128,7 +140,7 @@ class _Fit(LightningCLI):
             trainer.fit(learner, ckpt_path=checkpoint)
         except BaseException as error:
             if latest := folder / "last.ckpt" if (folder / "last.ckpt").exists() else checkpoint:
-                print(f"To resume: mfoml fit --ckpt_path {shlex.quote(str(latest))}", file=sys.stderr)
+                print(f"To resume: {_resuming(latest, folder / 'config.yaml')}", file=sys.stderr)
             if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from error  # Lightning would exit with 1, as for an error
             if isinstance(error, SIGTERMException):  # which would end the process as a success

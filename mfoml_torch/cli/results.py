@@ -39,10 +39,9 @@ def save_policy(folder: Path, game: Game, policy: Tensor, flow: Tensor, **more: 
     """Write a policy and its flow as tensors, as a table and as pictures. `more` are stored too."""
     tensors = {"policy": policy, "flow": flow, **more}
     storage.write(storage.stamped(**{name: x.cpu() for name, x in tensors.items()}), folder / "policy.pt")
-    actions = [as_cell(name) for name in game.action_labels]
-    keys = _keys(game, as_cell)
+    keys = _keys(game, str)
     places = zip(itertools.product(*keys.values()), policy.flatten(0, -2).tolist(), strict=True)
-    save_table(folder / "policy.csv", [*keys, *actions], ([*place, *row] for place, row in places))
+    save_table(folder / "policy.csv", [*keys, *game.action_labels], ([*place, *row] for place, row in places))
     save_figure(folder / "policy.png", plots.policy(game, policy))
     save_figure(folder / "flow.png", plots.flow(game, flow))
 
@@ -71,9 +70,10 @@ def save_solution(folder: Path, game: Game, solution: Solution) -> None:
 
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a CSV file."""
+    """Write a CSV file, in which no text is a formula to a spreadsheet."""
+    cells = ([as_cell(x) if isinstance(x, str) else x for x in row] for row in itertools.chain([header], rows))
     with storage.replacing(path) as file:
-        csv.writer(codecs.getwriter("utf-8")(file)).writerows(itertools.chain([header], rows))
+        csv.writer(codecs.getwriter("utf-8")(file)).writerows(cells)
 
 
 def save_config(folder: Path, text: str) -> None:

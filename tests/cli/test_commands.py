@@ -201,7 +201,7 @@ def test_solve_gives_results_the_games_own_axes(mfoml, monkeypatch, config, opti
 
 
 def test_labels_stay_text(tmp_path):
-    from mfoml_torch.cli.results import save_policy
+    from mfoml_torch.cli.results import save_policy, save_table
 
     parts = mf.games.sis(horizon=1)
     game = mf.Game(
@@ -209,6 +209,8 @@ def test_labels_stay_text(tmp_path):
     )
     save_policy(tmp_path, game, torch.full((1, 2, 2), 0.5), torch.full((1, 2, 2), 0.25))
     assert (tmp_path / "policy.csv").read_text().split() == ["step,state,$\\x$,'@b", "0,'=A1,0.5,0.5", "0,-1,0.5,0.5"]
+    save_table(tmp_path / "metrics.csv", ["=1+1", "regret"], [("+a", -1e-9)])
+    assert (tmp_path / "metrics.csv").read_text().split() == ["'=1+1,regret", "'+a,-1e-09"]
 
 
 @pytest.mark.parametrize(
