@@ -1,15 +1,15 @@
 """Whether the edge of a grid has shaped a result.
 
-A point that lies d beyond an edge is put on it. Without the edge, its value would be about
+A point that lies d beyond an edge e is put on it. Without the edge, its value would be about
 
-    V(edge + d) ≈ 2 V(edge) − V(edge − d).
+    V(e + d) ≈ V(e) + Δ₁ min(Δ₁ / Δ₂, 1),    with Δ₁ = V(e) − V(e − d) and Δ₂ = V(e − d) − V(e − 2d),
 
-So the transition is called once more, while grids mirror such points at their edges. With that kernel M beside the true
-P, the signed kernel 2 P − M continues the game beyond the grid, whatever the transition does with the grid's nodes.
+which is a straight line, or less where the returns diminish. So the transition is called twice more, while grids put
+such points at e − d and at e − 2d. That continues the game beyond the grid, however the transition uses its nodes.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from mfoml_torch.core.kernels import Kernel, MovingKernel
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modules import CheckedModules
 
-# The share of an axis by which the edge may move the mean agent, and the share of the values that it may change.
+# The share of an axis by which an edge may move the mean agent, and the share of the values that it may change.
 _TOLERANCE = 0.01
 # A stationary game is continued for at most so many steps. The rest is a geometric series.
 _MOST_SWEEPS = 200
@@ -37,9 +37,14 @@ def check_edges(game: Game, modules: CheckedModules, flow: Tensor, temperature: 
     if not (n_moves := modules.timeline.n_moves):
         return
     modules.holds_along(flow)
-    kernels = kernels_along(modules, flow)
-    with watching(Edges(mirror=True)):
-        mirrored = modules.moves(*_moves_of(flow, n_moves, fixed=kernels.probabilities.ndim == 3))
+    steps = torch.arange(n_moves, device=flow.device)
+    steps = steps[0] if modules.fixed_kernel else steps
+
+    def kernels_at(rebound: int) -> Kernel:
+        with watching(Edges(rebound)):
+            return modules.moves(steps, flow[steps])
+
+    kernels, mirrored = kernels_along(modules, flow), kernels_at(1)
     if (moved := _held_back(game, modules, flow, kernels, mirrored)) > _TOLERANCE:
         raise ValueError(
             f"transition: agents leave the grid, and are put back on its edge. In all, that moves the mean agent by "
@@ -47,18 +52,14 @@ def check_edges(game: Game, modules: CheckedModules, flow: Tensor, temperature: 
         )
     if temperature is None:
         return
-    mdp = freeze(modules, flow, kernels.steps(n_moves))
-    change, scale = _change_of_values(modules, mdp, _continued(kernels, mirrored), flow, temperature)
-    if not change <= _TOLERANCE * scale:
+    mdp, continued = freeze(modules, flow, kernels.steps(n_moves)), _Continued.of(kernels, mirrored, kernels_at(2))
+    values = values_of(mdp.soft_q(temperature), temperature)
+    change = _change(replace(mdp, kernels=continued.steps(n_moves)), flow, values, temperature)
+    if not change <= _TOLERANCE * (scale := _scale(mdp, flow, values)):
         raise ValueError(
             f"transition: agents leave the grid, or would gain by leaving it, and are put back on its edge. That "
             f"changes their values by about {change:.2g}, which is over {_TOLERANCE:.0%} of {scale:.2g}. {_WAY_OUT}"
         )
-
-
-def _moves_of(flow: Tensor, n_moves: int, fixed: bool) -> tuple[Tensor, Tensor]:
-    t = torch.arange(n_moves, device=flow.device)
-    return (t[0], flow[0]) if fixed else (t, flow[:n_moves])
 
 
 def _held_back(game: Game, modules: CheckedModules, flow: Tensor, kernels: Kernel, mirrored: Kernel) -> float:
@@ -66,49 +67,58 @@ def _held_back(game: Game, modules: CheckedModules, flow: Tensor, kernels: Kerne
     timeline, n_moves = modules.timeline, modules.timeline.n_moves
     weights = (timeline if timeline.long_run else replace(timeline, discount=1)).weights(flow)[:n_moves]
     n_populations, shape = flow.shape[1] // game.n_states, game.state_labels.shape
-    masses = flow[0].view(n_populations, -1).sum(-1)
+    masses = flow[0].reshape(n_populations, -1).sum(-1)
     most = 0.0
     for axis in torch.meshgrid(*(torch.linspace(0, 1, size).to(flow) for size in shape), indexing="ij"):
         place = axis.flatten().repeat(n_populations)
         distances = (kernels.expect(place) - mirrored.expect(place)).abs()
-        moved = weights @ (flow[:n_moves] * distances).view(n_moves, n_populations, -1).sum(-1)
+        moved = weights @ (flow[:n_moves] * distances).reshape(n_moves, n_populations, -1).sum(-1)
         most = max(most, (moved / masses).max().item())
     return most
 
 
-def _continued(kernels: Kernel, mirrored: Kernel) -> Kernel:
-    """Return 2 P − M."""
-    chances = torch.broadcast_tensors(2 * kernels.probabilities, -mirrored.probabilities)
-    if not kernels.listed:
-        return kernels.like(chances[0] + chances[1])
-    return MovingKernel(
-        torch.cat(chances, -1), torch.cat([x.targets.expand_as(chances[0]) for x in (kernels, mirrored)], -1)
-    )
+@dataclass(frozen=True, eq=False)
+class _Continued(MovingKernel):
+    """Its rows hold those for e, e − d and e − 2d side by side. It serves only to expect values."""
+
+    @classmethod
+    def of(cls, *kernels: Kernel) -> Kernel:
+        chances = torch.broadcast_tensors(*(kernel.probabilities for kernel in kernels))
+        return cls(torch.cat(chances, -1), torch.cat([kernel.targets.expand_as(chances[0]) for kernel in kernels], -1))
+
+    def like(self, probabilities: Tensor, successors: Tensor | None = None) -> Kernel:
+        return _Continued(probabilities, self.successors if successors is None else successors)
+
+    def expect(self, values: Tensor) -> Tensor:
+        parts = zip(self.probabilities.chunk(3, -1), self.successors.chunk(3, -1), strict=True)
+        edge, near, far = (MovingKernel(*part).expect(values) for part in parts)
+        last, before = edge - near, near - far
+        return edge + last * torch.where(last * before > 0, last / before, 1).clamp(max=1)
 
 
-def _change_of_values(
-    modules: CheckedModules, mdp: MDP, continued: Kernel, flow: Tensor, temperature: float
-) -> tuple[float, float]:
-    """Return by how much the agents' mean value changes beyond the edges, at the worst step, and the values' scale.
+def _change(continued: MDP, flow: Tensor, values: Tensor, temperature: float) -> float:
+    """Return by how much the agents' mean `values` `[T, S]` differ in the `continued` problem, at the worst step."""
+    timeline = continued.timeline
 
-    That scale is the size of the rewards that the agents meet, or the range of the values if a constant swells those.
-    """
-    timeline, beyond = mdp.timeline, replace(mdp, kernels=continued.steps(mdp.timeline.n_moves))
-    values = values_of(mdp.soft_q(temperature), temperature)
+    def swept(ending: Tensor | None) -> Tensor:
+        return values_of(continued.masked(continued.q_values(continued.best_values(temperature), ending)), temperature)
+
     if timeline.long_run:
-        n_sweeps, later = min(math.ceil(3 / (1 - timeline.discount)), _MOST_SWEEPS), values
+        n_sweeps, beyond = min(math.ceil(3 / (1 - timeline.discount)), _MOST_SWEEPS), values
         for _ in range(n_sweeps):
-            q = beyond.q_values(lambda _, q: q[..., 0], later[0])
-            later = values_of(beyond.masked(q), temperature)
-        changes = (later - values) / (1 - timeline.discount**n_sweeps)
+            beyond = swept(beyond[0])
+        weights = flow.new_full((1,), 1 / (1 - timeline.discount**n_sweeps))
     else:
-        changes = values_of(beyond.soft_q(temperature), temperature) - values
+        beyond, weights = swept(continued.terminal), replace(timeline, discount=1).weights(flow)
     masses = flow.sum(-1)
-    chances = 1 if timeline.long_run else replace(timeline, discount=1).weights(flow)
-    by_step = chances * torch.where(masses > 0, masses * changes.abs(), 0).sum(-1)
-    change = by_step.new_zeros(timeline.depth).index_add(0, timeline.times(flow), by_step).max().item()
+    by_step = weights * torch.where(masses > 0, masses * (beyond - values).abs(), 0).sum(-1)
+    return by_step.new_zeros(timeline.depth).index_add(0, timeline.times(flow), by_step).max().item()
+
+
+def _scale(mdp: MDP, flow: Tensor, values: Tensor) -> float:
+    """Return the size of the return that the agents meet, or the range of the values if a constant swells that."""
     met = (flow * mdp.present_rewards().abs()).sum().item()
-    ends = [values] if mdp.terminal is None else [values, mdp.terminal]
-    spread = max((x.amax(-1) - x.amin(-1)).max().item() for x in ends)
-    rounding = 100 * torch.finfo(flow.dtype).eps * timeline.depth * values.abs().max().item()
-    return change, max(min(met, spread), rounding / _TOLERANCE)
+    tables = [values] if mdp.terminal is None else [values, mdp.terminal]
+    spread = max((x.amax(-1) - x.amin(-1)).max().item() for x in tables)
+    rounding = 100 * torch.finfo(flow.dtype).eps * values.abs().max().item()
+    return max(min(met, spread), rounding / _TOLERANCE)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,9 +21,9 @@ MAX_NODES = 10_000_000
 
 @dataclass
 class Edges:
-    """Whether grids are to `mirror` a point outside at their edge, and whether any point has `passed` an edge."""
+    """Grids put a point that lies d outside at `rebound`·d within. They note whether any has `passed` an edge."""
 
-    mirror: bool = False
+    rebound: int = 0
     passed: bool = False
 
 
@@ -51,7 +51,7 @@ class Grid(nn.Module):
     Args:
         axes: For each dimension, at least two rising numbers, evenly spaced or not.
         periodic: For all axes or for each, whether it closes into a circle. The first node then follows the last at the
-            axis's mean spacing, so `torch.arange(n) / n` has the period 1.
+            axis's mean spacing, so `torch.arange(n) / n` has the period 1. In place of True, a number is the period.
 
     Attributes:
         axes: As given, as tensors.
@@ -59,9 +59,7 @@ class Grid(nn.Module):
         points: `[S, D]`, the nodes.
     """
 
-    points: Tensor
-
-    def __init__(self, *axes: TensorLike, periodic: bool | Sequence[bool] = False) -> None:
+    def __init__(self, *axes: TensorLike, periodic: float | Sequence[float] = False) -> None:
         super().__init__()
         if not axes:
             raise ValueError("axes: a grid needs at least one, as in Grid(torch.linspace(0, 1, 50)).")
@@ -69,18 +67,22 @@ class Grid(nn.Module):
         flags = [*periodic] if isinstance(periodic, Sequence) else [periodic] * len(axes)
         if len(flags) != len(axes):
             raise ValueError(f"periodic: expected one flag, or one for each of {len(axes)} axes, got {len(flags)}.")
-        self.shape, self.periodic = tuple(map(len, lines)), tuple(checks.flag("periodic", x) for x in flags)
+        self._gaps = [_closing_gap(f"axis {d}", *pair) for d, pair in enumerate(zip(lines, flags, strict=True))]
+        self.shape, self.periodic = tuple(map(len, lines)), tuple(gap > 0 for gap in self._gaps)
         if (size := math.prod(self.shape)) > MAX_NODES:
             sizes = " x ".join(f"{n:,}" for n in self.shape)
             raise ValueError(f"axes: make {sizes} = {size:,} nodes, above the limit of {MAX_NODES:,}. Use fewer.")
         dtype = torch.float32 if all(x.dtype == torch.float32 for x in lines) else torch.float64
         for d, line in enumerate(lines):
             self.register_buffer(f"axis_{d}", line.to(dtype, copy=True))
-        self.register_buffer("points", torch.cartesian_prod(*self.axes).view(size, -1).clone(), persistent=False)
 
     @property
     def axes(self) -> tuple[Tensor, ...]:
         return tuple(getattr(self, f"axis_{d}") for d in range(len(self.shape)))
+
+    @property
+    def points(self) -> Tensor:
+        return torch.stack(torch.meshgrid(*self.axes, indexing="ij"), -1).view(-1, len(self.shape))
 
     def locate(self, x: TensorLike) -> tuple[Tensor, Tensor]:
         """Return the nodes around points `[..., D]` and their weights, both `[..., 2^D]`. Weights have derivatives."""
@@ -104,23 +106,25 @@ class Grid(nn.Module):
     def interpolate(self, table: TensorLike, x: TensorLike) -> Tensor:
         """Return a `table` `[S, ...]`, such as one step's policy, at points `[..., D]`. Their axes come first."""
         table = checks.as_floats("table", table)
-        if table.shape[:1] != self.points.shape[:1]:
+        if table.shape[:1] != (size := math.prod(self.shape),):
             raise ValueError(
-                f"table: expected shape [S, ...] with S = {len(self.points)}, got {list(table.shape)}. "
+                f"table: expected shape [S, ...] with S = {size}, got {list(table.shape)}. "
                 "Pass one step of a policy, as in policy[t]."
             )
         nodes, weights = self.locate(x)
         weights = weights.view(*weights.shape, *[1] * (table.ndim - 1)).to(table)
         corners = table[nodes.to(table.device)]
-        # A corner without weight does not count, even if it holds a forbidden action's -inf.
-        return (weights * torch.where((weights == 0) & corners.isinf(), 0, corners)).sum(nodes.ndim - 1)
+        # An entry that is not finite, such as a forbidden action's -inf, counts only with a weight, and has no slope.
+        finite = corners.isfinite()
+        others = torch.where(finite | (weights == 0), 0, corners.detach())
+        return (weights * torch.where(finite, corners, 0) + others).sum(nodes.ndim - 1)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}" + f", periodic={self.periodic}" * any(self.periodic)
 
     def _beyond(self, x: Tensor) -> Tensor:
         """Tell for points `[..., D]` whether they lie outside, by more than their rounding."""
-        low, high = self.points[0], self.points[-1]
+        low, high = torch.stack([axis[[0, -1]] for axis in self.axes], -1)
         slack = checks.ROUNDING * (high - low) / low.new_tensor(self.shape)
         return (((x < low - slack) | (x > high + slack)) & ~torch.tensor(self.periodic, device=x.device)).any(-1)
 
@@ -131,11 +135,12 @@ class Grid(nn.Module):
             raise ValueError(f"x: expected points [..., D] with D = {len(self.shape)}, got shape {list(x.shape)}.")
         if not checks.all_finite(x):
             on_values(self._check_points, x)
-        x, cells = x.to(self.points.device, torch.promote_types(x.dtype, self.points.dtype)), []
-        for line, periodic, along in zip(self.axes, self.periodic, x.unbind(-1), strict=True):
+        first, cells = self.axes[0], []
+        x = x.to(first.device, torch.promote_types(x.dtype, first.dtype))
+        for line, gap, along in zip(self.axes, self._gaps, x.unbind(-1), strict=True):
             line = line.to(x.dtype)
-            if periodic:
-                period = (line[-1] - line[0]) * len(line) / (len(line) - 1)
+            if gap:
+                period = (line[-1] - line[0]) * (1 + gap)
                 line, along = torch.cat([line, line[:1] + period]), line[0] + (along - line[0]) % period
             along = _inside(along, line[0], line[-1])
             below = torch.searchsorted(line[1:-1], along.detach().contiguous(), right=True)
@@ -157,7 +162,7 @@ class Dynamics(nn.Module):
         grid: The states.
         next_state: A module or a function with the arguments of a transition. It returns the points
             `[..., S, A, Q, D]` at which each pair may arrive, one for each of Q outcomes of the noise. The axes
-            S and A may have size 1.
+            S and A may have size 1. A forbidden action's point may be NaN.
         chances: `[Q]`, those of the outcomes. By default they are equal.
     """
 
@@ -179,22 +184,30 @@ class Dynamics(nn.Module):
     def forward(self, t: Tensor, flow: Tensor, *shock: Tensor) -> tuple[Tensor, Tensor]:
         """Return the successors and their probabilities, both `[..., S, A, Q·2^D]`."""
         points, chances = self._points(t, flow, *shock)
+        if not checks.all_finite(points):
+            unknown = points.isnan().any(-1)
+            on_values(_check_some_action, unknown)
+            chances = torch.where(unknown, torch.nan, chances)  # the game refuses that, unless the action is forbidden
+            points = torch.where(unknown.unsqueeze(-1), self.grid.points[0], points)
         nodes, weights = self.grid.locate(points)
         return nodes.flatten(-2), (weights * chances.unsqueeze(-1)).flatten(-2)
 
+    def check_states(self, count: int) -> None:
+        """Refuse a game that has not one state for each node."""
+        if count != (size := math.prod(self.grid.shape)):
+            raise ValueError(f"initial: has {count:,} states, and the grid {size:,} nodes. Flatten it to [S].")
+
     def check_game(self, initial: Tensor, n_moves: int, n_actions: int, has_shocks: bool) -> None:
         """Refuse a game that has not one state for each node, or whose successors would not fit, before making any."""
-        if (count := initial.shape[-1]) != len(self.grid.points):
-            raise ValueError(
-                f"initial: has {count:,} states, and the grid {len(self.grid.points):,} nodes. Flatten it to [S]."
-            )
+        self.check_states(initial.shape[-1])
         if has_shocks:
             check_takes("next_state", self.next_state, "t", "flow", "shock")
         flow = (initial.detach() / n_actions).unsqueeze(-1).expand(1, *initial.shape, n_actions).clone()
         with suppress(RuntimeError, IndexError), torch.no_grad(), evaluating(self):  # the game's trial names those
             zero = flow.new_zeros(1, dtype=torch.long)
             points, chances = self._points(zero, flow, *[zero] * has_shocks)
-            steps = n_moves if points.ndim == flow.ndim + 2 else 1
+            alone = self._points(zero[0], flow[0], *[zero[0]] * has_shocks)[0]
+            steps = n_moves if points.ndim > alone.ndim else 1
             shape = steps, initial.numel(), n_actions, len(chances) * 2 ** len(self.grid.shape)
             checks.check_size("transition", shape, "Use fewer nodes, steps or outcomes.")
 
@@ -202,15 +215,19 @@ class Dynamics(nn.Module):
         points, n_axes = checks.as_floats("next_state", self.next_state(t, flow, *shock)), len(self.grid.shape)
         count = points.shape[-2:-1].numel() if self.chances is None else len(self.chances)
         expected = (*flow.shape, count, n_axes)
-        if points.ndim < 4 or points.shape[-2:] != expected[-2:] or not checks.broadcasts(points.shape, expected):
+        shared = (*t.shape, *flow.shape[-2:], count, n_axes)  # by all populations
+        fits = checks.broadcasts(points.shape, expected) or checks.broadcasts(points.shape, shared)
+        if points.ndim < 4 or points.shape[-2:] != expected[-2:] or not fits:
             raise ValueError(
                 f"next_state: expected shape [..., S, A, Q, D] = {list(expected)}, got {list(points.shape)}."
             )
-        if not checks.all_finite(points):
-            axes = "state", "action", "outcome", "coordinate"
-            on_values(partial(checks.check_finite, "next_state", axes=axes), points.masked_fill(points.isinf(), 0))
         points = points.to(torch.promote_types(points.dtype, flow.dtype))
         return points, points.new_full((count,), 1 / count) if self.chances is None else self.chances
+
+
+def _check_some_action(unknown: Tensor) -> None:
+    if (stuck := unknown.any(-1).all(-1)).any():
+        raise checks.NotFiniteError(f"next_state: the value{checks.place(checks.first_true(stuck), ['state'])} is nan.")
 
 
 def _inside(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -218,7 +235,27 @@ def _inside(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     if (edges := _edges.get()) is None:
         return clamped
     edges.passed = edges.passed or bool(all_entries(clamped != x).any())
-    return (2 * clamped - x).clamp(low, high) if edges.mirror else clamped
+    return (clamped + edges.rebound * (clamped - x)).clamp(low, high) if edges.rebound else clamped
+
+
+def _closing_gap(name: str, line: Tensor, periodic: object) -> float:
+    """Return how far a periodic axis's first node lies past its last, as a share of its span, and 0 for any other."""
+    span = (line[-1] - line[0]).item()
+    if not isinstance(periodic, bool | np.bool_):
+        if (period := checks.real_number("periodic", periodic)) <= span * (1 + 1e-6):
+            raise ValueError(f"periodic: {name} spans {span:g}, so its period must be above that, got {period:g}.")
+        return period / span - 1
+    period = span * len(line) / (len(line) - 1)
+    if periodic and any(_is_whole(span / unit) and not _is_whole(period / unit) for unit in (1, math.pi, 360)):
+        raise ValueError(
+            f"periodic: {name} spans {span:g}, which looks like a whole circle with both its ends. If so, drop its "
+            f"last node, as in axis[:-1]. If not, give its period, as in periodic={period:g}."
+        )
+    return 1 / (len(line) - 1) if periodic else 0
+
+
+def _is_whole(number: float) -> bool:
+    return round(number) > 0 and abs(number - round(number)) < 1e-6 * number
 
 
 def _as_axis(name: str, value: TensorLike) -> Tensor:

@@ -57,7 +57,7 @@ class MDP:
         if found := self._compiled(temperature):
             return self.masked(found[0])
         ending = self.timeline.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
-        return self.masked(self.q_values(self._best_values(temperature), ending))
+        return self.masked(self.q_values(self.best_values(temperature), ending))
 
     def masked(self, q: Tensor) -> Tensor:
         """Return Q `[..., T, S, A]` with -inf at forbidden actions."""
@@ -75,7 +75,7 @@ class MDP:
             self.rewards, self.kernels, self.terminal, allowed, temperature, policy, flow, with_q
         )
 
-    def _best_values(self, temperature: float) -> Callable[[int, Tensor], Tensor]:
+    def best_values(self, temperature: float) -> Callable[[int, Tensor], Tensor]:
         """Return the `values_at` of the best response among the allowed actions."""
         if self.action_mask is None:
             return lambda _, q: values_of(q, temperature)

@@ -44,7 +44,7 @@ class Utility(nn.Module):
 
 
 class Savings(nn.Module):
-    """What is left becomes wealth, and income moves a level up or down one time in ten each."""
+    """What is left becomes wealth, up to a cap, and income moves a level up or down one time in ten each."""
 
     next_income: Tensor
 
@@ -56,7 +56,8 @@ class Savings(nn.Module):
         self.register_buffer("next_income", moved.repeat(n, 1)[:, None, None])  # [S, 1, 1, 3]
 
     def forward(self, t: Tensor, flow: Tensor, shock: Tensor | int = 0) -> tuple[Tensor, Tensor]:
-        nodes, weights = self.wealth.locate((self.budget(flow, shock) * (1 - self.budget.spent)).unsqueeze(-1))
+        saved = (self.budget(flow, shock) * (1 - self.budget.spent)).clamp(max=self.wealth.axes[0][-1])
+        nodes, weights = self.wealth.locate(saved.unsqueeze(-1))
         successors = self.levels * nodes.unsqueeze(-1) + self.next_income
         return successors.flatten(-2), (weights.unsqueeze(-1) * self.income_chances).flatten(-2)
 
@@ -67,10 +68,10 @@ def economy(
 ) -> Game:
     """Choose what share of your cash to spend, while productivity rises and falls for all.
 
-    A state is (wealth, income), with `n` levels of wealth from 0 to 99 and five of income. Everyone's wealth sets the
-    interest rate and the wage. Log productivity has a persistence of 0.9 and innovations of deviation 0.03, as a chain
-    with `n_shocks` values; with 0 the game has no shocks. The discount is 0.95. Its successors move, and it is not
-    monotone. At the default size it has no tree that fits, and is a game for `MasterLearner`.
+    A state is (wealth, income), with `n` levels of wealth from 0 to a cap of 99, and five of income. Everyone's wealth
+    sets the interest rate and the wage. Log productivity has a persistence of 0.9 and innovations of deviation 0.03, as
+    a chain with `n_shocks` values; with 0 the game has no shocks. The discount is 0.95. Its successors move, and it is
+    not monotone. At the default size it has no tree that fits, and is a game for `MasterLearner`.
 
     After the Krusell-Smith economy of MFAX (Wibault et al., 2026), whose shock is continuous. Constants:
     `reward.budget.productivity`, `reward.budget.capital_share`, `transition.income_chances`.

@@ -117,3 +117,59 @@ def test_what_would_not_fit_is_refused_by_name(call, message):
 
 def test_actions_may_be_named_by_a_tensor_of_numbers():
     assert walk(0, action_names=torch.tensor([0.1])).action_names == ("0.1",)
+
+
+def test_a_node_beside_a_missing_value_keeps_its_own():
+    values = mf.Grid([0, 1, 2, 3]).interpolate([math.nan, 1, 2, math.nan], [[1], [1.5], [2], [2.5]])
+    assert values.tolist() == pytest.approx([1, 1.5, 2, math.nan], nan_ok=True)
+
+
+def test_a_forbidden_action_leaves_the_slope_of_an_allowed_one():
+    x = torch.tensor([0.5], dtype=F64, requires_grad=True)
+    mf.Grid([0, 1, 2]).interpolate([[0, -math.inf], [3, -math.inf], [6, 1]], x)[0].backward()
+    assert x.grad.tolist() == pytest.approx([3])
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 2 * math.pi), (-math.pi, math.pi), (0, 1), (0, 360)])
+def test_a_circle_with_both_its_ends_is_refused_and_each_way_out_works(low, high):
+    axis, span = torch.linspace(low, high, 13), high - low
+    with pytest.raises(ValueError, match=r"both its ends.*axis\[:-1\].*periodic="):
+        mf.Grid(axis, periodic=True)
+    assert mf.Grid(axis[:-1], periodic=True).nearest([high]) == 0
+    assert mf.Grid(axis, periodic=2 * span).interpolate(torch.arange(13), [high + span / 4]) == pytest.approx(
+        9, abs=1e-4
+    )
+
+
+def test_the_points_follow_a_loaded_state():
+    (grid := mf.Grid([0.0, 0.5, 1.0])).load_state_dict(mf.Grid([0.0, 5.0, 10.0]).state_dict())
+    assert grid.points[:, 0].tolist() == [0, 5, 10]
+
+
+def test_the_next_state_may_leave_out_the_populations():
+    def next_state(t, flow):  # [..., S, A, Q, D]
+        mean = (flow * LINE.points).sum((-2, -1), keepdim=True).mean(-3)
+        return (LINE.points / 2 + mean / 4)[..., None, None]
+
+    game = mf.Game(Fn(lambda m, t, f: -f), mf.Dynamics(LINE, next_state), torch.eye(11, dtype=F64)[[0, 8]], 2, 1)
+    assert (mf.solve(game).flow[1, ..., 0] @ LINE.points[:, 0]).tolist() == pytest.approx([0.1, 0.5])
+
+
+def test_the_next_state_of_a_forbidden_action_may_be_nan():
+    left = LINE.points - torch.tensor([0, 0.25], dtype=F64)
+    parts = Fn(lambda m, t, f: -f), mf.Dynamics(LINE, lambda t, flow: left.sqrt()[..., None, None]), torch.eye(11)[10]
+    masses = mf.induced_flow(
+        mf.Game(*parts, 2, 2, action_mask=left >= 0), torch.eye(2)[(left[:, 1] >= 0).long()].expand(2, -1, -1)
+    )
+    assert (masses[1].sum(-1) @ LINE.points[:, 0]).item() == pytest.approx(0.75**0.5)
+    with pytest.raises(ValueError, match="t=0, state 0, action 1 are not finite"):
+        mf.Game(*parts, 2, 2)
+
+
+def test_q_values_count_a_tree_of_moving_successors_first():
+    noise = torch.linspace(0, 0.1, 10_000)[:, None]
+    moves = mf.Dynamics(LINE, lambda t, flow, z: (LINE.points / 2 + z[..., None, None] / 10)[..., None, None] + noise)
+    shocks = mf.Shocks([0.5, 0.5], [[0.5, 0.5]] * 2)
+    game = mf.Game(Fn(lambda m, t, f, z: -f), moves, torch.ones(11) / 11, 12, 1, shocks=shocks)
+    with pytest.raises(ValueError, match="above the limit"):
+        mf.q_values(game, torch.ones(game.shape) / 11)
