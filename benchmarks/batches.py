@@ -24,7 +24,7 @@ VARIED = {
     "linear_quadratic()": "initial",
     "predator_prey(5, 3)": "reward.aversion",
     "building_evacuation(4, 2, 4, 4)": "reward.aversion",
-    "aiyagari(20)": "reward.depreciation",
+    "aiyagari(20, 12.5)": "reward.depreciation",
     "congestion(3, 3)": "reward.crowding",
 }
 OPTIONS = {"games": list(VARIED)[:1], "temperatures": [0.0, 0.1], "size": 64, "repeats": 3, "release": release.COMMIT}

@@ -240,8 +240,18 @@ def test_a_users_solver_sees_the_games_own_axes():
 
 
 def test_aiyagaris_economy_has_the_published_capital():
-    game = mf.games.aiyagari()
+    game = mf.games.aiyagari(top=12.5)
     assert (mf.solve(game).flow.sum(-1) @ game.reward.assets).item() == pytest.approx(7.4178665, abs=1e-6)
+
+
+def test_without_a_cap_the_top_of_its_grid_holds_nobody_back():
+    """Policy iteration and bisection in NumPy give 8.138, on a finer grid up to 40."""
+    game = mf.games.aiyagari()
+    assert (mf.solve(game).flow.sum(-1) @ game.reward.assets).item() == pytest.approx(8.138, rel=0.005)
+    game = mf.games.aiyagari(30, discount=0.8)
+    game.discount = 0.96
+    with pytest.raises(ValueError, match=r"would save past the top.*higher top"):
+        mf.solve(game)
 
 
 @pytest.mark.parametrize("options", [{}, {"sparse": True}, {"coupled": True}], ids=str)
@@ -268,7 +278,7 @@ def on_a_grid():
         (lambda: endless(random_games.make(4)), "reward.base"),
         (lambda: endless(random_games.make(4, coupled=True, masked=True)), "transition.logits"),
         (on_a_grid, "transition.p_still"),
-        (lambda: mf.games.aiyagari(12), "reward.depreciation"),
+        (lambda: mf.games.aiyagari(12, 12.5), "reward.depreciation"),
     ],
     ids=["reward", "coupled", "sparse", "aggregate"],
 )
