@@ -36,7 +36,7 @@ class Linearisation:
         self, problem: Problem, goal: Goal, policy: Tensor, modules: CheckedModules, tensors: Mapping[str, Tensor]
     ) -> None:
         conditions, here = problem.conditions, problem.evaluate_standard(policy)
-        conditions.plan.check_size("EquilibriumLayer")
+        conditions.plan.check_size("EquilibriumLayer", "Use fewer steps or states. For no gradients, use solve.")
         self.conditions, self.temperature, self.names = conditions, goal.temperature, list(tensors)
         self.policy, self.flow, q = as_array(here.policy), as_array(here.flow), goal.q_values(here)
         values, masses = values_of(q, goal.temperature), self.flow.sum(-1, keepdims=True)

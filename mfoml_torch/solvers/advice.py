@@ -8,6 +8,9 @@ from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurnState
 from mfoml_torch.solvers.problem import Problem
 
+# Those of the default solver's methods that a user can look up.
+_PUBLIC = "Newton", "ProjectedAscent", "AcceleratedMirrorDescent", "PathFollowing"
+
 
 def advice(
     problem: Problem,
@@ -50,14 +53,17 @@ def advice(
         remedy = f"It had more to try: raise {ended_by}, or pass a larger tol."
     else:
         remedy = f"It was no longer improving at {ended_by}: try a smaller step size or solver=None, or a larger tol."
-    late = f", with a gap of {lowest:.3g} at a late step," if lowest > best.exploitability else ""
+    late = (
+        f", with a gap of {lowest:.3g} at a late step," if lowest >= best.step_gaps.max() > best.exploitability else ""
+    )
     reached = f"reached an exploitability of {best.exploitability:.3g}{late} in {steps} steps, short of tol={tol:.3g}."
     findings = _findings(problem, state, best) if by_default else []
     return " ".join([repr(solver), reached, remedy, *findings, "With strict=False, solve returns the best policy met."])
 
 
 def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[str]:
-    findings = [f"It tried {', '.join(state.tried)}."] if state.tried else []
+    public = [name for name in state.tried if name in _PUBLIC]
+    findings = [f"It tried {', '.join(public)}, among other methods."] if public else []
     if state.trouble:
         findings.append(f"On the way it met this: {state.trouble}")
     if len(state.tried) < 2:  # nothing has been probed yet, and time may be up
@@ -69,8 +75,9 @@ def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[st
     if 2 * (last - first + 1) <= len(gaps):
         findings.append(f"Nine tenths of what agents can gain lies in steps {first} to {last}.")
     if problem.structure.coupled:
+        easier = "lower discount" if problem.layout.stationary else "shorter horizon"
         findings.append(
-            "The transitions read the flow, so no method is sure to converge. A shorter horizon is easier, and so is "
+            f"The transitions read the flow, so no method is sure to converge. A {easier} is easier, and so is "
             "the logit equilibrium of solve(game, temperature=...)."
         )
     if not problem.conditions.plan.feasible:

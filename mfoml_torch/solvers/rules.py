@@ -65,7 +65,7 @@ def _logit(problem: Problem, temperature: float, first: Tensor) -> Iterator[Atte
     newton = Attempt(LogitNewton(temperature), None, patience=4, share=0.5)
     if cold := torch.equal(first, uniform := uniform_policy(problem.flat)):  # the end, for a game that ignores the flow
         yield Attempt(DampedResponse(temperature, 1), first, patience=1, share=0)
-    problem.conditions.plan.check_size("temperature")
+    problem.conditions.plan.check_size("temperature", "Use fewer steps or states, or solve without a temperature.")
     if not cold:
         yield newton
     yield from (Attempt(PathDownTo(temperature), uniform, patience=2000), newton)

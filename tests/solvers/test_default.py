@@ -1,3 +1,4 @@
+import re
 import time
 
 import numpy as np
@@ -239,3 +240,10 @@ def test_the_time_limit_ends_a_newton_step_that_is_under_way(monkeypatch):
     solution = mf.solve(game, mf.Newton(), tol=0, max_seconds=whole - 26, strict=False, progress=False)
     assert solution.steps == 0
     assert len(calls) <= whole - 24
+
+
+def test_a_shortfall_names_only_what_a_user_can_find():
+    with pytest.raises(mf.NotConverged, match="It tried") as error:
+        mf.solve(mf.games.aiyagari(30), max_steps=8)
+    assert [name for name in re.findall(r"\b(?:[A-Z][a-z]+){2,}\b", str(error.value)) if not hasattr(mf, name)] == []
+    assert "late step" not in str(error.value)

@@ -94,10 +94,10 @@ class Plan:
         """Whether it takes no more than some seconds, and memory that a last resort may take."""
         return self._fits(_MOST_ENTRIES)
 
-    def check_size(self, name: str) -> None:
+    def check_size(self, name: str, way_out: str = "AcceleratedMirrorDescent needs no factorisation.") -> None:
         """Refuse a game whose factorisation would not fit in memory."""
-        checks.check_size(name, [self._size(0)[1]], "AcceleratedMirrorDescent needs no factorisation.")
-        checks.check_size(name, [self._size(self.columns)[1]], "AcceleratedMirrorDescent needs no factorisation.")
+        checks.check_size(name, [self._size(0)[1]], way_out)
+        checks.check_size(name, [self._size(self.columns)[1]], way_out)
 
     def _fits(self, room: int) -> bool:
         def fits(flops: float, entries: int) -> bool:
