@@ -116,7 +116,8 @@ def as_indices(name: str, value: Any, count: int, axes: Sequence[str]) -> Tensor
     if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name}: expected whole numbers, got {tensor.dtype}.")
     tensor = tensor.long()
-    if tensor.numel() and (tensor.min() < 0 or tensor.max() >= count):
+    low, high = compact(tensor, 0).aminmax() if tensor.numel() else (0, -1)
+    if low < 0 or high >= count:
         index = first_true((tensor < 0) | (tensor >= count))
         raise ValueError(f"{name}: {tensor[index].item()}{place(index, axes)} is outside 0..{count - 1}.")
     return tensor

@@ -16,7 +16,8 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.grid import Dynamics
 from mfoml_torch.core.labels import Labels
 from mfoml_torch.core.layout import Layout, as_shares
-from mfoml_torch.core.modes import evaluating
+from mfoml_torch.core.members import as_member, check_ending, check_members
+from mfoml_torch.core.modes import constant, evaluating, is_transforming
 from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.nodes import AtLeaves, AtNodes, check_takes
 from mfoml_torch.core.shocks import Shocks
@@ -50,6 +51,7 @@ class Game(nn.Module):
     policy is the long-run average from `initial`. With P populations, all that has an axis S gains an axis P before it,
     and each population's flow sums to 1. A module's result may leave out P if all populations share it.
 
+    Members may be replaced later, as in `game.discount = 0.9`. The game is checked whenever it is used.
     Modules run in evaluation mode, one thread at a time. A reward in a state that no policy reaches need not be finite,
     and then counts as 0.
 
@@ -85,6 +87,7 @@ class Game(nn.Module):
     shares: Tensor | None
     shocks: Shocks | None
     _flattened: Layout | None = None  # that of the game of which this is a flat view
+    _untried = False  # whether a module has been replaced since the trial
 
     def __init__(
         self,
@@ -105,26 +108,9 @@ class Game(nn.Module):
         shocks: Shocks | None = None,
     ) -> None:
         super().__init__()
-        ending = {} if terminal_reward is None else {"terminal_reward": terminal_reward}
-        for name, module in {"reward": reward, "transition": transition, **ending}.items():
-            if not isinstance(module, nn.Module):
-                raise TypeError(
-                    f"{name}: expected an nn.Module, got {module!r}. Game.from_functions takes plain functions."
-                )
-            if shocks is not None:
-                check_takes(name, module, *(["mass"] if name in ending else ["t", "flow"]), "shock")
-        if not isinstance(shocks, Shocks | None):
-            raise TypeError(f"shocks: expected mf.Shocks(initial, transition), got {type(shocks).__name__}.")
-        if horizon is None and shocks is not None:
-            raise ValueError("shocks: need a horizon, since each of their histories has a flow of its own.")
         self.reward, self.transition, self.terminal_reward, self.shocks = reward, transition, terminal_reward, shocks
-        self.discount = checks.as_discount("discount", discount)
-        self.horizon = None if horizon is None else checks.whole_number("horizon", horizon)
-        if horizon is None and self.discount == 1:
-            raise ValueError("horizon: None means no end, and so needs a discount below 1, such as discount=0.95.")
-        if horizon is None and terminal_reward is not None:
-            raise ValueError("terminal_reward: would never be paid, since horizon=None means no end.")
-        self.n_actions = checks.whole_number("n_actions", n_actions)
+        self.discount, self.horizon, self.n_actions = discount, horizon, n_actions
+        check_ending(self)
         initial = checks.as_initial(initial)
         if shares is not None:
             shares = as_shares(shares, len(initial) if initial.ndim == 2 else None)
@@ -148,19 +134,18 @@ class Game(nn.Module):
             self.register_buffer("shares", None if shares is None else checks.normalised(shares.to(initial)))
         mask = checks.as_mask(action_mask, shape_by_step(self), replace(self.layout, n_shocks=0).axes)
         self.register_buffer("action_mask", None if mask is None else mask.to(initial.device))
-        if isinstance(transition, Dynamics):
-            n_moves = 1 if horizon is None else horizon - (not ending)
-            transition.check_game(self.initial, n_moves, self.n_actions, shocks is not None)
-            state_shape = transition.grid.shape if state_shape is None else state_shape
+        if isinstance(transition, Dynamics) and state_shape is None:
+            transition.check_states(self.n_states)
+            state_shape = transition.grid.shape
         self.state_labels = Labels.checked("state", self.n_states, state_shape, state_names)
         self.action_labels = Labels.checked("action", self.n_actions, action_shape, action_names)
-        if (successors := getattr(transition, "successors", None)) is not None:
-            if not isinstance(successors, Tensor) or successors.dtype != torch.long:
-                raise TypeError("transition.successors: expected a long tensor [S, A, K], as a buffer.")
-            checks.as_successors("transition.successors", successors, self.n_states, self.n_actions)
-        if shocks is not None:
-            shocks.chances(self.horizon or 1)
-        try_modules(by_shock(self))
+        check_members(self)
+        _try_out(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, as_member(name, value))
+        if name in ("reward", "transition", "terminal_reward", "shocks"):
+            self._untried = True
 
     @classmethod
     def from_functions(
@@ -243,6 +228,46 @@ def check_game(game: object) -> None:
         raise TypeError(f"game: expected a Game, such as mf.games.sis(), got {game!r}.")
 
 
+def check_as_it_stands(game: Game) -> None:
+    """Refuse a game whose members do not fit together now. A new module gets a trial, once no transform is active."""
+    check_game(game)
+    if game._flattened is None:
+        check_members(game)
+        if game._untried and not is_transforming():
+            _try_out(game)
+
+
+def _try_out(game: Game) -> None:
+    """Call each module of a game as algorithms will, under each shock that can have come."""
+    shocks, view = shocks_of(game), varied(game, _untried=False)
+    if shocks is not None:
+        for name, arguments in (
+            ("reward", ("t", "flow")),
+            ("transition", ("t", "flow")),
+            ("terminal_reward", ["mass"]),
+        ):
+            if (module := getattr(game, name)) is not None:
+                check_takes(name, module, *arguments, "shock")
+    if isinstance(game.transition, Dynamics):
+        n_moves = 1 if game.horizon is None else game.horizon - (game.terminal_reward is None)
+        game.transition.check_game(game.initial, n_moves, game.n_actions, shocks is not None)
+    try_modules(by_shock(view, None if shocks is None else _possible_shocks(shocks, game.horizon or 1)))
+    game._untried = False
+
+
+@constant
+def _possible_shocks(shocks: Shocks, horizon: int) -> Tensor:
+    """Return `[T, Z]`: each shock that can hold at a step, and the first that can in the place of any other."""
+    first, later = shocks.chances(horizon)
+    rows = [first > 0]
+    for chances in later:
+        rows.append((chances[rows[-1]] > 0).any(0))
+    possible = torch.stack(rows)
+    return torch.where(
+        possible, torch.arange(len(first), device=first.device), possible.byte().argmax(-1, keepdim=True)
+    )
+
+
 def shape_by_step(game: Game) -> tuple[int, ...]:
     """Return the shape that a game's tables would have without its shocks, which is that along one history."""
     return *([] if game.horizon is None else [game.horizon]), *game.initial.shape, game.n_actions
@@ -299,16 +324,20 @@ def varied(game: Game, **members: Any) -> Game:
     for kind in ("_parameters", "_buffers", "_modules"):
         vars(view)[kind] = {name: x for name, x in vars(view)[kind].items() if name not in members}
     for name, value in members.items():
-        setattr(view, name, value)
+        nn.Module.__setattr__(view, name, value)
     return view
 
 
-def by_shock(game: Game) -> Game:
-    """Return the flat view whose step t·Z + z is step t under shock z. It serves modules alone, and needs no tree."""
+def by_shock(game: Game, shock: Tensor | None = None) -> Game:
+    """Return the flat view whose step t·Z + z is step t under shock z. It serves modules alone, and needs no tree.
+
+    `shock` `[T, Z]` may put another in the place of each.
+    """
     if (shocks := shocks_of(game)) is None:
         return flat(game)
     tree = side_by_side(line(game.horizon or 1, game.initial), shocks.n_shocks)
-    return flat(game, replace(tree, shock=torch.arange(len(tree), device=tree.step.device) % shocks.n_shocks))
+    shock = torch.arange(len(tree), device=tree.step.device) % shocks.n_shocks if shock is None else shock
+    return flat(game, replace(tree, shock=shock.flatten().to(tree.step.device)))
 
 
 def flat(game: Game, tree: Tree | None = None) -> Game:
@@ -316,7 +345,7 @@ def flat(game: Game, tree: Tree | None = None) -> Game:
 
     With shocks, its steps are the nodes of their tree, or of another `tree`.
     """
-    check_game(game)
+    check_as_it_stands(game)
     layout = game.layout
     if (tree := tree or tree_of(game)) is not None:
         game = _on_tree(game, tree)

@@ -1,6 +1,7 @@
 """PyTorch's modes (autocast, compiling, inference, `torch.func`), and how results are kept free of them."""
 
 import functools
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +20,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _CPU = torch.device("cpu")
-# The thread that is evaluating each module, by the module's id.
-_holders: dict[int, int] = {}
+# The thread that is evaluating each module, or None if a fork has left that thread behind.
+_holders: dict[nn.Module, int | None] = {}
 _released = threading.Condition()
 
 
@@ -57,7 +58,7 @@ def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     @eager
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0:
+        if not is_transforming() and forward_ad._current_level < 0:
             with torch.no_grad():
                 return function(*args, **kwargs)
         results: list[Result] = []
@@ -147,6 +148,11 @@ class _Refusal(torch.autograd.Function):
     jvp = backward
 
 
+def is_transforming() -> bool:
+    """Tell whether a transform of `torch.func` is active."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed(tensor: Tensor) -> bool:
     """Tell whether a transform of `torch.func` has wrapped a tensor."""
     return _functorch.is_functorch_wrapped_tensor(tensor)
@@ -168,7 +174,7 @@ def is_plain(tensor: Tensor) -> bool:
 
 def suits_numpy(like: Tensor, *others: Tensor | None) -> bool:
     """Tell whether NumPy can take the place of floating-point tensors of one dtype, with nothing lost."""
-    if torch._C._are_functorch_transforms_active() or torch._C._get_tracing_state():
+    if is_transforming() or torch._C._get_tracing_state():
         return False
     dtype, dual = like.dtype, forward_ad._current_level >= 0
     for x in (like, *others):
@@ -235,8 +241,13 @@ def evaluating(module: nn.Module) -> Iterator[None]:
     """
     parts, thread = list(module.modules()), threading.get_ident()
     with _released:
-        _released.wait_for(lambda: all(_holders.get(id(part), thread) == thread for part in parts))
-        taken = [id(part) for part in parts if id(part) not in _holders]
+        if any(_holders.get(part, thread) is None for part in parts):
+            raise RuntimeError(
+                "This process was forked while another thread was using the game, and may have left it with a layer's "
+                "stand-ins. Fork while the game is idle, or build it anew here."
+            )
+        _released.wait_for(lambda: all(_holders.get(part, thread) == thread for part in parts))
+        taken = [part for part in parts if part not in _holders]
         _holders.update(dict.fromkeys(taken, thread))
     training = [part for part in parts if part.training]
     try:
@@ -250,6 +261,16 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             for key in taken:
                 del _holders[key]
             _released.notify_all()
+
+
+def _forget_other_threads() -> None:
+    global _released
+    _released, thread = threading.Condition(), threading.get_ident()
+    _holders.update({part: None for part, holder in _holders.items() if holder != thread})
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 def _set_training(module: nn.Module, value: bool) -> None:

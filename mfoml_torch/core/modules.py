@@ -225,10 +225,14 @@ class CheckedModules:
             raise checks.NotFiniteError(f"transition: probabilities{where} are not finite.")
         if row.min() < -checks.ROUNDING / 10:
             raise ValueError(f"transition: a probability{where} is negative, {row.min().item():.6g}.")
-        raise ValueError(
-            f"transition: probabilities{where} sum to {row.sum().item():.6g}, not 1. "
-            f"They belong on the last axis: [..., S, A, {letter}]."
-        )
+        advice = f"They belong on the last axis: [..., S, A, {letter}]."
+        others = (kernel.sum(axis) for axis in range(-min(kernel.ndim, 3), -1))
+        if (
+            not any(((sums - 1).abs() <= checks.ROUNDING).all() for sums in others)
+            and kernel.sum(-1).max() <= 1 + checks.ROUNDING
+        ):
+            advice = "If agents leave, give them a state of their own, or send them to where newcomers begin."
+        raise ValueError(f"transition: probabilities{where} sum to {row.sum().item():.6g}, not 1. {advice}")
 
     def _check_rewards(self, t: Tensor, flow: Tensor, rewards: Tensor, needed: Tensor) -> None:
         if (faults := ~rewards.isfinite() & needed).any():

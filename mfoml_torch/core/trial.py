@@ -65,8 +65,16 @@ def _try(game: Parts, name: str, call: Callable[[Tensor, Tensor], Tensor], n_ste
             ) from error
         for batched in (together, nested):
             last = batched.expand(1, size, *alone.shape)[0, -1]
-            if (last - alone).abs().max() > checks.ROUNDING * (1 + alone.abs().max()):
+            if ((last - alone).abs() > _rounding(alone)).any():
                 raise ValueError(
                     f"{name}: a flow gets another result in a batch than alone. Index and sum from the end, "
                     "as in flow[..., 0, :] and flow.sum(-1), and draw no random numbers."
                 )
+
+
+def _rounding(result: Tensor) -> Tensor:
+    """Return how far each entry may be off by rounding. A large constant or a small unit must not hide a fault."""
+    deviations = (result - result.median()).abs()
+    typical = deviations[deviations > 0].median().nan_to_num()
+    dtype = torch.float32 if torch.equal(result.float().to(result), result) else result.dtype
+    return checks.ROUNDING * (deviations + typical) + 64 * torch.finfo(dtype).eps * (1 + result.abs())

@@ -15,7 +15,7 @@ from mfoml_torch.core.calling import floating_tensors
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import at_once, freeze
-from mfoml_torch.core.game import Game, check_game
+from mfoml_torch.core.game import Game, check_as_it_stands, check_game
 from mfoml_torch.core.modes import (
     all_entries,
     as_list,
@@ -108,6 +108,7 @@ class EquilibriumLayer(nn.Module):
                 batch, `[B, *game.shape]`.
         """
         with final_results(self.game) as checker, evaluating(self.game):
+            check_as_it_stands(self.game)
             batch, count = self._stand_ins({} if parameters is None else parameters, checks.flag("batched", batched))
             call, starts = _Call(self, batch, count), self._starts(initial_policy, count)
             found = call.alone() if self.temperature and not self._reads_flow else None

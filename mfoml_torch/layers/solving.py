@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.policies import uniform_policy
+from mfoml_torch.core.policies import proportional, uniform_policy
 from mfoml_torch.core.tables import BLOCK
 from mfoml_torch.layers.variants import Variants, naming, picked
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
@@ -150,7 +150,7 @@ class Solving:
         for start, index in zip(starts, games, strict=True):
             if (policy := self.first.get(index, self.last)) is not None:
                 start[:horizon] = policy[:horizon]
-        return by_step(starts)
+        return proportional(by_step(starts), problem.allowed)  # the mask may have changed since the last call
 
     def _solve(
         self, problem: Problem, first: Tensor, tol: float | None, solver: InTurn | None = None, **options: Any

@@ -9,7 +9,7 @@ from functools import cached_property
 from torch import Tensor
 
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_game, flat, varied
+from mfoml_torch.core.game import Game, check_as_it_stands, check_game, flat, varied
 from mfoml_torch.core.modes import evaluating, same_entries
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.probe import Probe
@@ -31,7 +31,7 @@ class Problem:
     """
 
     def __init__(self, game: Game) -> None:
-        check_game(game)
+        check_as_it_stands(game)
         self.game = varied(game)
         self.flat = flat(self.game)
         self.modules, self.layout, self.shape = CheckedModules(self.flat), self.flat.layout, self.flat.shape

@@ -1,0 +1,71 @@
+"""Checking that a game's members fit together. Any of them may have been replaced since the game was built."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfoml_torch.core import checks
+from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.core.tables import compact
+
+_BUILD_ANEW = "For other sizes, build a new Game."
+
+
+def as_member(name: str, value: Any) -> Any:
+    """Return what is assigned to a game under this `name`, checked as far as it can be by itself."""
+    if name == "discount":
+        return checks.as_discount(name, value)
+    if name == "n_actions" or (name == "horizon" and value is not None):
+        return checks.whole_number(name, value)
+    if name == "shocks" and not isinstance(value, Shocks | None):
+        raise TypeError(f"shocks: expected mf.Shocks(initial, transition), got {type(value).__name__}.")
+    is_needed = name in ("reward", "transition") or (name == "terminal_reward" and value is not None)
+    if is_needed and not isinstance(value, nn.Module):
+        raise TypeError(f"{name}: expected an nn.Module, got {value!r}. Game.from_functions takes plain functions.")
+    return value
+
+
+def check_ending(game: Any) -> None:
+    """Refuse what needs an end in a game that has none."""
+    if game.horizon is not None:
+        return
+    if game.shocks is not None:
+        raise ValueError("shocks: need a horizon, since each of their histories has a flow of its own.")
+    if game.discount == 1:
+        raise ValueError("horizon: None means no end, and so needs a discount below 1, such as discount=0.95.")
+    if game.terminal_reward is not None:
+        raise ValueError("terminal_reward: would never be paid, since horizon=None means no end.")
+
+
+def check_members(game: Any) -> None:
+    """Refuse a game whose members differ in their sizes, or have the wrong types. It is quick enough for every use."""
+    check_ending(game)
+    initial, shares, n_states, n_actions = game.initial, game.shares, game.n_states, game.n_actions
+    for name, count, labels in (
+        ("n_states", n_states, game.state_labels),
+        ("n_actions", n_actions, game.action_labels),
+    ):
+        if count != len(labels):
+            raise ValueError(f"{name}: is {count}, but the game was built with {len(labels)}. {_BUILD_ANEW}")
+    if not (isinstance(initial, Tensor) and initial.is_floating_point()):
+        raise TypeError(f"initial: expected a floating-point tensor, got {getattr(initial, 'dtype', initial)}.")
+    if initial.shape != (shape := (n_states,) if shares is None else (shares.numel(), n_states)):
+        letters = "[S]" if shares is None else "[P, S], with a row for each of the shares,"
+        raise ValueError(f"initial: expected shape {letters} = {list(shape)}, got {list(initial.shape)}. {_BUILD_ANEW}")
+    checks.check_game_size(game.horizon or 1, initial.numel(), n_actions)
+    if (mask := game.action_mask) is not None:
+        _check_mask(mask, game.horizon, initial.shape, n_actions)
+    if (successors := getattr(game.transition, "successors", None)) is not None:
+        if not isinstance(successors, Tensor) or successors.dtype != torch.long:
+            raise TypeError("transition.successors: expected a long tensor [S, A, K], as a buffer.")
+        checks.as_successors("transition.successors", successors, n_states, n_actions)
+
+
+def _check_mask(mask: Tensor, horizon: int | None, states: tuple[int, ...], n_actions: int) -> None:
+    if mask.dtype != torch.bool:
+        raise TypeError(f"action_mask: expected bools, True where an action is allowed, got {mask.dtype}.")
+    steps = () if horizon is None else (horizon,)
+    axes = *["t"] * len(steps), *["population"] * (len(states) - 1), "state", "action"
+    if not (checks.broadcasts(mask.shape, shape := (*steps, *states, n_actions)) and compact(mask, 0).any(-1).all()):
+        checks.as_mask(mask, shape, axes)
