@@ -21,7 +21,7 @@ import mfoml_torch as mf
 
 DURATION = 40  # OpenSpiel's own setting is this, in steps of 0.5
 OPTIONS = {"dt": [2.0, 0.5], "limit": 90.0, "tol": 1e-3, "rate": 0.1, "max_slowdown": 2.0}
-QUICK = {"dt": [6.0], "limit": 0.6}
+QUICK = {"dt": [2.0], "limit": 0.6}
 
 
 @contextmanager

@@ -1,6 +1,9 @@
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mfoml_torch as mf
 from mfoml_torch.games import dynamic_routing
@@ -15,6 +18,10 @@ def uniform(game):
 
 def mean_trip(game, policy=None):
     return -mf.social_welfare(game, uniform(game) if policy is None else policy).item()
+
+
+def best_trip(game):
+    return -(mf.solve(game, tol=1e-8).values[0] @ game.initial).item()
 
 
 def on_braess(game, upper, shortcut):
@@ -90,15 +97,154 @@ def test_no_turn_leads_into_a_dead_end_or_away_from_the_destination():
     assert game.transition.volumes(mf.induced_flow(game, uniform(game)))[:, [0, 3]].max() == 0
 
 
-def test_whoever_is_still_under_way_pays_for_the_rest_on_empty_roads():
-    assert mean_trip(dynamic_routing(ROADS, TRIPS, horizon=3)) == pytest.approx(3 + 1)
-
-
-def test_max_slowdown_bounds_a_time_or_leaves_room_for_more_traffic():
-    assert mean_trip(dynamic_routing(ROADS, TRIPS, max_slowdown=1)) == pytest.approx(2 + 1)
+def test_max_slowdown_leaves_room_for_more_traffic():
     game = dynamic_routing(ROADS, TRIPS, max_slowdown=6)
     game.transition.vehicles.fill_(20)
-    assert mean_trip(game) == pytest.approx(6 + 5)
+    assert best_trip(game) == pytest.approx(6 + 5)
+
+
+@pytest.mark.parametrize(("name", "value"), [("capacity", 2.5), ("vehicles", 20)])
+def test_a_jam_past_the_bound_is_refused_after_an_assignment_or_a_stand_in(name, value):
+    game = dynamic_routing(ROADS[:1], [("a", "b", 5)], horizon=8)
+    message = (
+        r"max_slowdown: the link a->b takes 6 at t=0, but the game has room for only 4.* max_slowdown=3, horizon=8"
+    )
+    with pytest.raises(ValueError, match=message):
+        mf.EquilibriumLayer(game)({f"transition.{name}": torch.full_like(getattr(game.transition, name), value)})
+    getattr(game.transition, name).fill_(value)
+    with pytest.raises(ValueError, match=message):
+        mf.solve(game)
+
+
+def test_a_jam_that_outlasts_the_horizon_is_refused_with_advice_that_works():
+    network = [("a", "b", 2, 10, 1, 1)], [("a", "b", 100)]
+    with pytest.raises(ValueError, match=r"horizon: the link a->b takes 22 .* max_slowdown=11, horizon=22 and dt=1"):
+        best_trip(dynamic_routing(*network, horizon=5, dt=1))
+    assert best_trip(dynamic_routing(*network, horizon=22, dt=1, max_slowdown=11)) == pytest.approx(2 * (1 + 100 / 10))
+
+
+def test_a_horizon_may_end_on_the_last_link_but_not_before_it():
+    assert best_trip(dynamic_routing(ROADS, TRIPS, horizon=4)) == pytest.approx(3 + 1.25)
+    with pytest.raises(ValueError, match="horizon: ends after 3 steps of 1, while vehicles still have links ahead"):
+        best_trip(dynamic_routing(ROADS, TRIPS, horizon=3))
+
+
+@given(st.lists(st.tuples(st.integers(1, 3), st.sampled_from([0, 1, 3])), min_size=4, max_size=4), st.integers(3, 9))
+@settings(max_examples=15)
+def test_a_score_that_is_not_refused_is_that_of_a_game_with_room_to_spare(roads, horizon):
+    links = [(*ends, time, 10, alpha, 1) for ends, (time, alpha) in zip(["ab", "ab", "bc", "ac"], roads, strict=True)]
+    tight, roomy = (dynamic_routing(links, [("a", "c", 10)], x, 1, max_slowdown=y) for x, y in ((horizon, 2), (26, 4)))
+    try:
+        score = mf.exploitability(tight, uniform(tight)).item()
+    except ValueError as error:
+        if not str(error).startswith(("horizon:", "max_slowdown:")):
+            raise
+    else:
+        assert score == pytest.approx(mf.exploitability(roomy, uniform(roomy)).item(), abs=2e-3)
+
+
+def test_a_policy_that_drives_in_circles_is_scored():
+    # Half turn back at b, at t=1 and again at t=3. The quarter that is at a in the end pays for 2 more steps.
+    game = dynamic_routing([("a", "b", 1, 1, 0), ("b", "a", 1, 1, 0), ("b", "c", 1, 1e3, 1e3, 4)], TRIPS, horizon=4)
+    assert mf.exploitability(game, uniform(game)).item() == pytest.approx(2 / 2 + 4 / 4 + 6 / 4 - 2, abs=1e-4)
+
+
+def test_the_defaults_hold_a_route_that_is_far_longer_than_the_best():
+    game = dynamic_routing([("a", "c", 1, 1, 0), ("a", "b", 10, 1, 0), ("b", "c", 2, 5, 1, 1)], [("a", "c", 10)])
+    assert mf.exploitability(game, uniform(game)).item() == pytest.approx((1 + 10 + 4) / 2 - 1)
+
+
+def test_a_small_road_that_few_take_does_not_set_the_size():
+    links = [("city", "work", 10, 5000), ("village", "work", 2, 50)]
+    game = dynamic_routing(links, [("city", "work", 5000), ("village", "work", 20)])
+    assert best_trip(game) == pytest.approx((5000 * 10 * 1.15 + 20 * 2 * (1 + 0.15 * 0.4**4)) / 5020)
+
+
+def test_a_small_shortcut_fills_until_it_is_as_slow_as_the_motorway():
+    game = dynamic_routing([("a", "b", 2, 50), ("b", "c", 2, 5000, 0), ("a", "c", 10, 5000, 0)], [("a", "c", 5000)])
+    volumes = game.transition.volumes(mf.solve(game, tol=1e-7).flow)
+    assert volumes[0, 0].item() == pytest.approx(50 * (3 / 0.15) ** 0.25, rel=1e-3)  # 2(1 + 0.15x⁴) = 8
+
+
+def test_waves_that_never_meet_are_not_sized_as_one():
+    game = dynamic_routing([("a", "b", 2, 100)], [("a", "b", 100, 4 * wave) for wave in range(30)])
+    assert best_trip(game) == pytest.approx(2 * 1.15)
+
+
+@pytest.mark.parametrize(
+    ("links", "demands", "time"),
+    [
+        ([("a", "b", 2, 100, 1, 1), ("b", "c", 2, 100, 1, 1)], [("a", "c", 50)], 3 + 3),
+        ([("a", "b", 1, 1, 0.25, 0), ("b", "c", 2, 100, 1, 1)], [("a", "c", 50)], 1.25 + 3),
+        ([("a", "b", 2, 100, 1, 1)], [("a", "b", 50, 0.5)], 3),
+    ],
+    ids=["two jams", "a fixed time", "a departure"],
+)
+def test_the_default_step_keeps_a_platoon_together_and_one_that_splits_it_is_refused(links, demands, time):
+    game = dynamic_routing(links, demands)
+    assert best_trip(game) == pytest.approx(time)
+    with pytest.raises(ValueError, match=rf"dt: steps of 2 would change .* Give dt={game.transition.dt:g}\."):
+        dynamic_routing(links, demands, dt=2)
+
+
+def test_links_shorter_than_a_step_do_not_turn_the_route():
+    links = [(*ends, time, 100, 0) for ends, time in {"ab": 0.1, "bc": 0.1, "cd": 0.1, "de": 1, "ae": 3}.items()]
+    with pytest.raises(ValueError, match=r"dt: .* Give dt=0.1\."):
+        dynamic_routing(links, [("a", "e", 10)], dt=1)
+
+
+def test_a_short_link_that_is_unused_or_jammed_is_no_obstacle():
+    links = [("a", "b", 0.5, 1, 1, 1), ("a", "x", 0.01, 1), ("x", "b", 9, 1, 0)]
+    assert best_trip(dynamic_routing(links, [("a", "b", 3)], dt=1)) == pytest.approx(2)
+
+
+def test_links_of_time_0_are_passed_at_once_and_count_their_vehicles():
+    connectors = [("from", "a"), ("a", "from"), ("b", "x"), ("x", "y"), ("y", "x"), ("c", "to"), ("to", "c")]
+    links = [*((*ends, 0, 0) for ends in connectors), ROADS[0], ("y", *ROADS[1][1:])]
+    game = dynamic_routing(links, [("from", "to", 5)], horizon=7)
+    assert best_trip(game) == pytest.approx(3 + 1.25)
+    volumes = game.transition.volumes(mf.induced_flow(game, uniform(game)))
+    assert volumes[:, :7].sum(0).tolist() == pytest.approx([5, 0, 5, 5, 0, 5, 0])
+    game.transition.time[2] = 1
+    with pytest.raises(ValueError, match="links: the link b->x takes 1 at t=3, but had the time 0"):
+        best_trip(game)
+
+
+@pytest.mark.parametrize(("beta", "time"), [(0, 4), (0.5, 3)])
+def test_a_power_below_1_has_a_time_and_a_finite_gradient(beta, time):
+    game = dynamic_routing([("a", "b", 2, 20, 1, beta)], [("a", "b", 5)]).requires_grad_()
+    (welfare := mf.social_welfare(game, uniform(game))).backward()
+    assert welfare.item() == pytest.approx(-time)
+    assert all(x.grad.isfinite().all() for x in game.transition.parameters())
+
+
+TNTP = pd.DataFrame(
+    {"~ Init node ": [1], "Term node": [2], "Capacity": [100], "Length": [7], "Free Flow Time (min)": [0.1]}
+    | {"B": [1], "Power": [1], "Toll": [0], ";": [";"]}
+)
+NAMED = pd.DataFrame({"length": [7], "BETA": 1, "alpha": 1, "capacity": 100, "Time": 0.1, "target": 2, "source": 1})
+ROW = [1, 2, 0.1, 100, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        TNTP,
+        NAMED,
+        NAMED.set_index(["source", "target"]),
+        NAMED.to_dict("records"),
+        NAMED.to_records(),
+        list(NAMED.itertuples()),
+        pd.DataFrame([ROW]),
+        torch.tensor([ROW]),
+        [torch.tensor(ROW)],
+        np.array([ROW], np.float32),
+    ],
+    ids=lambda links: type(links).__name__,
+)
+def test_a_table_reads_the_same_in_any_form(links):
+    game = dynamic_routing(links, torch.tensor([[1, 2, 50]]))
+    assert (game.state_names[0], mean_trip(game)) == ("to 2: at 1", pytest.approx(0.15, abs=1e-15))
 
 
 def test_the_gradient_in_the_capacities():
@@ -123,14 +269,17 @@ def test_data_frames_are_read_by_name_with_the_usual_defaults():
         ({"demands": [("a", "c", 1, -1)]}, ValueError, "departure: must be at least 0"),
         ({"demands": [("a", "c", 0)]}, ValueError, "have no vehicles"),
         ({"demands": None}, ValueError, "demands: are needed"),
-        ({"links": [("a", "c", 0, 1)]}, ValueError, "links, row 0, time: must be above 0"),
-        ({"links": [("a", "c", 1, -2)]}, ValueError, "capacity: must be above 0"),
+        ({"links": [("a", "c", -1, 1)]}, ValueError, "links, row 0, time: must be at least 0"),
+        ({"links": [("a", "c", 1, 0)]}, ValueError, "capacity: must be above 0"),
         ({"links": [("a", "c", 1, float("nan"))]}, ValueError, "capacity: must be finite"),
         ({"links": [("a", None, 1, 1)]}, ValueError, "row 0 lacks a node"),
         ({"links": []}, ValueError, "at least one row"),
         ({"links": [("a", "c", 1)]}, TypeError, r"expected rows \(source, target, time, capacity, alpha=0.15"),
         ({"links": "roads.csv"}, TypeError, "expected a DataFrame or a list of rows"),
         ({"demands": [{"origin": "a", "destination": "c", "vehicles": 1, "start": 2}]}, TypeError, "departure=0"),
+        ({"links": NAMED.rename(columns={"alpha": "alfa"})}, TypeError, "a column 'alfa', but none called 'alpha'"),
+        ({"links": NAMED.drop(columns="Time")}, TypeError, "has no column 'time', only 'length'"),
+        ({"links": NAMED.assign(time=1)}, ValueError, "both 'Time' and 'time' may be the time"),
         ({"horizon": 2}, ValueError, "needs 3 even on empty roads"),
         ({"dt": 0}, ValueError, "dt: must be above 0"),
         ({"dt": 1e-4}, ValueError, "unknowns, above the limit.*larger dt"),
