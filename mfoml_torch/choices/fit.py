@@ -18,6 +18,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.core.modes import constant
+from mfoml_torch.core.results import check_policy, provisional
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.problem import problem_of
@@ -40,7 +41,8 @@ class Fit:
 
     Attributes:
         estimates: The trainable parameters, by the names of `game.named_parameters()`.
-        standard_errors: In the same shapes. One is infinite where the choices do not fix the estimate.
+        standard_errors: In the same shapes. One is infinite where the choices do not fix the estimate, and NaN if the
+            counts are shares or weights, which do not tell how many choices were made.
         log_likelihood: Σ counts · log π.
         converged: Whether the estimates are at a maximum of the likelihood, which may be a local or a flat one.
         game: A copy of the game that holds the estimates.
@@ -58,6 +60,7 @@ class Fit:
     covariance: Tensor = field(default=torch.empty(0, 0), repr=False, kw_only=True)
     errors: str = field(default="scores", kw_only=True)
     _replaced: str = field(default="", repr=False, kw_only=True)  # the estimates whose errors are the information's
+    _uncounted: bool = field(default=False, repr=False, kw_only=True)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a row for each estimate, in the order of `covariance`: its parameter, estimate and standard_error."""
@@ -74,7 +77,11 @@ class Fit:
         lines = [f"{name:{width}}  {value:>12}  {error:>14}" for name, value, error in rows]
         lines += ["", f"log-likelihood: {self.log_likelihood:.3f}", f"converged: {self.converged}"]
         lines.append(f"errors: {self.errors}, {_EXPLAINED[self.errors]}.")
-        if self._replaced:
+        if self._uncounted:
+            lines[-1] = (
+                "errors: unknown, since the counts are shares or weights. Multiply shares by the number of choices."
+            )
+        elif self._replaced:
             lines.append(f"Too few cells were chosen for that, so the information gives those of {self._replaced}.")
         return "\n".join(lines)
 
@@ -94,6 +101,7 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
     Args:
         game: The search starts from its parameters, which stay as they are.
         counts: How often each action was chosen in each state, in the shape `game.shape`, as from `read_counts`.
+            Shares and weights give estimates, but no standard errors.
         temperature: τ, the size of the noise in the choices. It is the unit of the fitted rewards.
         errors: "scores" inverts the outer product B of the scores, as Rust (1987) does. "information" inverts the
             expected curvature H. Most software reports that, and in a small sample the two can differ by half.
@@ -101,17 +109,19 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
     """
     check_game(game)
     checks.one_of("errors", errors, KINDS)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), provisional():
         counts, fitted = as_counts("counts", game, counts), independent_copy(game)
         climb, parameters = best_climb(independent_copy(game).double(), counts, temperature), trainable(fitted)
         assign(parameters, climb.here.values)
         covariance, replaced = climb.information.covariance(errors)
-        covariance = covariance / climb.total
+        uncounted = _are_shares_or_weights(counts)
+        covariance = covariance.where(covariance.isinf(), torch.nan) if uncounted else covariance / climb.total
         unknown, from_the_start = covariance.diag().isinf(), climb.first.unknown(climb.first.design)
         running_off = unknown & ~from_the_start
         if not running_off.any() and climb.information.is_flatter_than(climb.first):
             running_off = unknown
         solution = _equilibrium(fitted, climb.here.logits.softmax(-1), climb.here.source.temperature)
+    check_policy(fitted, solution.policy, climb.here.source.temperature)
     for doubt in _doubts(climb, unknown & from_the_start, running_off):
         warnings.warn(doubt, stacklevel=4)
     return Fit(
@@ -124,6 +134,7 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
         covariance=covariance.to(as_vector(parameters)),
         errors=errors,
         _replaced=_named(replaced, parameters),
+        _uncounted=uncounted,
     )
 
 
@@ -136,6 +147,23 @@ def rows_of(fit: Fit) -> list[tuple[str, float, float]]:
 def entry_names(parameters: Mapping[str, Tensor]) -> list[str]:
     """Return a name for each of the K numbers in `parameters`, such as "reward.appeal[2]"."""
     return [f"{name}{list(index) or ''}" for name, x in parameters.items() for index in np.ndindex(*x.shape)]
+
+
+def _are_shares_or_weights(counts: Tensor) -> bool:
+    """Tell whether counts do not say how many choices were made.
+
+    Fractions do if they divide a whole number of choices, as expected counts do. But shares sum to 1 or 100, in each
+    state, population or step or in all.
+    """
+
+    def whole(sums: Tensor) -> Tensor:
+        return (sums - sums.round()).abs() <= (1e-6 * sums).clamp(max=0.01)
+
+    if whole(counts).all():
+        return False
+    by_axis = (counts.flatten(axis).sum(-1) for axis in range(counts.ndim))
+    percentages = any(((sums == 0) | ((sums - 100).abs() < 0.5)).all() for sums in by_axis)
+    return percentages or not whole(counts.sum()) or bool(counts.max() <= 1)
 
 
 def _equilibrium(game: Game, policy: Tensor, temperature: float) -> Solution:

@@ -16,7 +16,7 @@ from tests import reference
 from tests.choices.examples import Formula, bus_log, bus_log_policy, expected_counts, flat, freed, logit, staying
 
 FEATURES, WEIGHTS = np.random.default_rng(0).normal(size=(6, 3, 3)), np.array([1, -1, 0.5])
-COUNTS = 100 * special.softmax(FEATURES @ WEIGHTS, -1)[None]
+COUNTS = 200 * special.softmax(FEATURES @ WEIGHTS, -1)[None]
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def test_two_actions_give_the_log_odds_and_their_textbook_error():
 
 
 @settings(max_examples=8)
-@given(st.lists(st.integers(-9, 9), min_size=3, max_size=3), st.integers(-6, 15), st.sampled_from([0.0, 1.0]))
+@given(st.lists(st.integers(-9, 9), min_size=3, max_size=3), st.integers(0, 15), st.sampled_from([0.0, 1.0]))
 def test_no_result_depends_on_the_units_of_parameters_or_counts(powers, size, start):
     units = 10.0 ** np.array(powers)
     fit = mf.fit_game(logit(FEATURES * units, [start] * 3), COUNTS * 10.0**size)
@@ -65,6 +65,27 @@ def test_no_result_depends_on_the_units_of_parameters_or_counts(powers, size, st
     assert fit.converged
     assert flat(fit.estimates) * units == pytest.approx(WEIGHTS, 1e-6)
     assert flat(fit.standard_errors) * units == pytest.approx(errors, 1e-5, 0)
+
+
+@pytest.mark.parametrize("counts", [[0.75, 0.25], [62.5, 37.5], [750.3, 251.9], [3e-9, 1e-9], [1.5, 0.75]], ids=str)
+def test_shares_and_weights_give_estimates_but_no_standard_errors(counts):
+    fit = mf.fit_game(logit([[[0], [1]]]), [[counts]])
+    assert (fit.converged, flat(fit.estimates)) == (True, pytest.approx([math.log(counts[1] / counts[0])]))
+    assert np.isnan([*flat(fit.standard_errors), fit.covariance.item()]).all()
+    assert "shares or weights" in str(fit)
+
+
+def test_a_module_checks_the_estimate_and_not_the_points_on_the_way():
+    def check_result(result):
+        if result.policy[0, 0, 1] > 0.4:
+            raise ValueError("too many take the second action")
+
+    crowded = Formula(lambda self, _, flow: self.appeal * torch.tensor([0, 1]) - flow, appeal=3.0)
+    crowded.check_result = check_result
+    game = mf.Game(crowded, staying(1), [1.0], 1, 2)
+    assert flat(mf.fit_game(game, [[[30, 10]]]).estimates) == pytest.approx([-math.log(3) - 0.5])
+    with pytest.raises(ValueError, match="too many"):
+        mf.fit_game(game, [[[10, 30]]])
 
 
 def test_the_errors_follow_an_equilibrium_that_moves_with_the_parameters():
