@@ -15,7 +15,9 @@ from mfoml_torch.core.game import Game
 from mfoml_torch.logs.counts import read_counts
 from mfoml_torch.logs.estimate import estimate
 
-_READING = ("columns", "encoding", "decimal")
+_READING = ("columns", "encoding", "decimal", "missing_steps", "first_step", "totals")
+_NEED_A_GAME = ("parameters", "temperature", "errors", "first_step", "totals")
+_NEED_NO_GAME = ("stationary", "populations", "spelling")
 
 
 def run(options: list[str]) -> None:
@@ -29,8 +31,9 @@ def run(options: list[str]) -> None:
     )
     parser.add_argument(
         "--columns",
-        type=dict[str, list[str | int] | str | int] | None,
-        help="Other names for those, as --columns.state=place, or --columns.state=[row,column] for several.",
+        type=dict[str, list[str | int] | str | int | None] | None,
+        help="Other names for those, as --columns.state=place, or --columns.state=[row,column] for several. "
+        "--columns.shock=null leaves an optional one unread.",
     )
     names = parser.add_function_arguments(estimate, skip={"log", "columns"}, as_group=False)
     config.add_game(parser, "Its parameters are fitted to the log's choices, and no rewards are needed.")
@@ -41,16 +44,18 @@ def run(options: list[str]) -> None:
     )
     parser.add_argument("--temperature", type=float, default=1.0, help="With --game, the size of the noise in choices.")
     parser.add_argument("--errors", choices=KINDS, default="scores", help="With --game, the kind of standard errors.")
+    parser.add_argument("--first_step", type=int | None, help="With --game, the log's number for its first step.")
+    parser.add_argument(
+        "--totals", type=str | None, help="With --game, whether to drop or keep counts that are the sums of the others."
+    )
     settings = parser.parse_args(config.expanded(options, default_game=None))
-    given = {
-        name
-        for name in ("discount", "parameters", "temperature", "errors")
-        if settings[name] != parser.get_default(name)
-    }
-    if settings.game is None and (stray := given - {"discount"}):
+    given = {x for x in ("discount", *_NEED_A_GAME, *_NEED_NO_GAME) if settings[x] != parser.get_default(x)}
+    if settings.game is None and (stray := given.intersection(_NEED_A_GAME)):
         raise ValueError(f"--{min(stray)}: needs --game, since it is for fitting a given game to choices.")
     if settings.game is not None and "discount" in given:
         raise ValueError("--discount: the game has its own. Use --game.discount, if the game takes one.")
+    if settings.game is not None and (stray := given.intersection(_NEED_NO_GAME)):
+        raise ValueError(f"--{min(stray)}: is for fitting a whole game. With --game, that game decides.")
     converged = _from_rewards(parser, settings, names) if settings.game is None else _from_choices(parser, settings)
     if not converged:
         raise SystemExit(1)

@@ -1,13 +1,13 @@
 """Which of a log's columns play the roles that a reader asks for."""
 
+import shlex
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mfoml_torch.core import checks
 
-Columns = Mapping[str, str | Sequence[str]]
+Columns = Mapping[str, str | Sequence[str] | None]
 NUMBERS = ("reward", "count")
 # What serves as the step of a log that has no column of that name, in order of preference.
 _CALENDARS = (["date", "time"], ["date"], ["datetime"], ["timestamp"], ["time"])
@@ -29,12 +29,20 @@ class Roles:
     def checked(
         cls, columns: Columns | None, required: Sequence[str], optional: Sequence[str], ignored: Sequence[str] = ()
     ) -> "Roles":
-        """Take a user's `columns`. It may also name the `ignored` roles, which are not read."""
+        """Take a user's `columns`. It may also name the `ignored` roles, which are not read.
+
+        An optional role for which it gives None is not read either.
+        """
         if not isinstance(columns, Mapping | None):
             raise TypeError(f"columns: expected a dict such as {{'state': 'place'}}, got {columns!r}.")
         read, given = [*required, *optional], {}
         for key, value in (columns or {}).items():
             role = checks.one_of("a key of columns", folded(key), list(dict.fromkeys([*read, *ignored])))
+            if value is None:
+                if role in required:
+                    raise ValueError(f"columns: the {role} is needed, so its column cannot be None.")
+                read = [other for other in read if other != role]
+                continue
             names = [folded(name) for name in (value if isinstance(value, list | tuple) else [value])]
             if not names or (role in NUMBERS and len(names) > 1):
                 raise ValueError(f"columns: the {role} cannot be in {len(names)} columns.")
@@ -43,7 +51,7 @@ class Roles:
         used = [name for role in read for name in given.get(role, [role] * (role in required))]
         if len(set(used)) < len(used):
             raise ValueError(f"columns: {max(used, key=used.count)!r} would serve as two of {', '.join(read)}.")
-        return cls(required, optional, given)
+        return cls(required, [role for role in optional if role in read], given)
 
     def score(self, header: Sequence[object]) -> tuple[bool, int, bool]:
         """Return how much a row looks like the header. Rows compare by this."""
@@ -65,10 +73,6 @@ class Roles:
             )
         if twice := [name for name in names if cells.count(name) > 1]:
             raise ValueError(f"{place}: has two columns named {twice[0]!r}.")
-        if "reward" in roles and "shock" in cells and "shock" not in names:
-            warnings.warn(
-                f"{place}: the column shock is ignored, so the game is fitted to all shocks at once.", stacklevel=2
-            )
         return {role: [cells.index(name) for name in names] for role, names in roles.items()}
 
     def _names(self, header: set[str]) -> dict[str, list[str]]:
@@ -77,6 +81,14 @@ class Roles:
         if "step" in self.required and "step" not in free:
             roles["step"] = next((names for names in _CALENDARS if free.issuperset(names)), ["step"])
         return roles | dict(self.given)
+
+
+def option(name: str, value: object) -> str:
+    """Spell an argument for a message, as in Python and as on the command line."""
+    if not isinstance(value, dict):
+        return f"{name}={value!r} (--{name}={str(value).lower()})"
+    flags = (f"--{name}.{key}={'null' if x is None else shlex.quote(x)}" for key, x in value.items())
+    return f"{name}={value!r} ({' '.join(flags)})"
 
 
 def folded(name: object) -> str:

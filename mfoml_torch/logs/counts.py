@@ -3,76 +3,129 @@
 import itertools
 import math
 import re
-import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game, check_game, check_no_shocks
 from mfoml_torch.core.labels import Labels, as_cell, from_cell
-from mfoml_torch.logs.columns import Columns, Roles
-from mfoml_torch.logs.spelling import likeness, number_in
-from mfoml_torch.logs.steps import dated_steps, numbered_steps
+from mfoml_torch.logs.columns import Columns, Roles, folded, option
+from mfoml_torch.logs.groups import refuse_shocks
+from mfoml_torch.logs.lookalikes import likeness
+from mfoml_torch.logs.spelling import number_in
+from mfoml_torch.logs.steps import check_missing_steps, dated_steps, numbered_steps
 from mfoml_torch.logs.table import Table, read_table
+from mfoml_torch.logs.totals import without_totals
 
 # One mapping of columns serves any game, and `estimate` too.
-_ROLES = ("episode", "step", "agent", "population", "state", "action", "reward", "count")
-# So many single choices would hardly all differ by chance, if they fill half of a game's cells.
-_MANY_ROWS = 100
+_ROLES = ("episode", "step", "agent", "population", "state", "action", "reward", "shock", "count")
+# Names of columns that may say how many choices a row stands for, and of those that tell single choices apart.
+_COUNTING = re.compile(
+    r"^(n\d?|no\.?|#|0|size|sum|volume|flow|people|persons|agents|trips|choices|times|cases|obs|observations)$"
+    r"|^(n|no|nr|nb|#)[ _.]|[ _]n$|counts?(?![a-z])|^cnt|freq|^num(ber)?s?([ _.]|$)|weight|^wg?t$|total|tally|^qty"
+    r"|quantity|share|percent|anzahl|nombre|effectif|cantidad"
+)
+_NAMING = re.compile(r"^$|^unnamed|^index$|(^|[ _])id$|^simulated_with_seed$")
 # Of the game's labels, so many are searched for one that looks like a stray one.
 _MOST_HINTS = 10_000
 
 
 def read_counts(
-    log: Any, game: Game, *, columns: Columns | None = None, encoding: str | None = None, decimal: str | None = None
+    log: Any,
+    game: Game,
+    *,
+    columns: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    first_step: int | None = None,
+    missing_steps: str | None = None,
+    totals: str | None = None,
 ) -> Tensor:
     """Count how often each action was chosen in each state of a game.
+
+    A log that can be read in two ways is refused, and the message names the argument that settles it.
 
     Args:
         log: A file or a DataFrame, as for `estimate`, with the columns state and action. It needs step unless the game
             is stationary or has one step, and population if the game has several. A row is one choice, or as many as
             its column count says. Other columns are ignored. Labels are the game's names, or else indices.
         game: It gives the shape, the names and the allowed actions.
-        columns: Other names for those, such as {"action": "decision", "state": ["row", "column"]}.
-        encoding: The file's, if it is not Unicode or Windows-1252.
+        columns: Other names for those, such as {"action": "decision", "state": ["row", "column"]}. With
+            {"count": None} each row is one choice, whatever its columns.
+        encoding: The file's, if it is not Unicode.
         decimal: The decimal mark, "." or ",", if the counts leave it open.
+        first_step: The number that the log gives the game's first step, such as 0, 1 or a year.
+        missing_steps: Whether those that the log lacks are "empty" steps of the game, or none, to "skip".
+        totals: Whether to "drop" or "keep" the counts that are the sums of the others.
 
     Returns:
         Float64 counts in the shape of a flow, `game.shape`.
     """
     check_game(game)
     check_no_shocks("read_counts", game, "Count the choices at each node yourself, with game.tree.path.")
+    first_step = None if first_step is None else checks.whole_number("first_step", first_step, 0)
+    check_missing_steps(missing_steps)
+    totals = None if totals is None else checks.one_of("totals", totals, ("drop", "keep"))
     axes = _axes(game)
-    optional = ["count", *["step"] * (game.horizon == 1)]
+    optional = ["count", "shock", *["step"] * (game.horizon == 1)]
     required = [role for role in axes if role not in optional]
 
-    def read(*more: str) -> Table:
-        return read_table(log, Roles.checked(columns, required, [*optional, *more], _ROLES), encoding, decimal)
+    def read(roles: Roles) -> Table:
+        return read_table(log, roles, encoding, decimal)
 
-    table = read()
+    table = read(Roles.checked(columns, required, optional, _ROLES))
     if len(table.labels.get("step", ())) > (game.horizon or 0) and numbered_steps(table) is None:
-        table = read("episode")  # only now is it needed: with more dates than steps, each episode has its own
+        # Only now are episodes needed: with more dates than steps, each has its own.
+        table = read(Roles.checked(columns, required, [*optional, "episode"], _ROLES))
+    refuse_shocks(table, "Count the rows of each shock by themselves.")
     cells = np.zeros(len(table.codes["state"]), dtype=np.int64)
     for role, labels in axes.items():
-        if role in table.codes:
-            cells *= len(labels)
-            cells += _steps(table, len(labels)) if role == "step" else _indices(table, role, labels)[table.codes[role]]
+        if role == "step" and role in table.codes:
+            cells += _steps(table, len(labels), first_step, missing_steps)
+        elif role in table.codes:
+            cells = cells * len(labels) + _indices(table, role, labels)[table.codes[role]]
     amounts, allowed = table.numbers.get("count"), game.allowed.flatten().numpy(force=True)
-    _check_rows(table, amounts, allowed[cells])
-    counts = np.bincount(cells, amounts, len(allowed)).astype(float)
-    n_rows = counts.reshape(-1, game.n_actions).any(1).sum()  # one choice in each, as of a voter, is no table
     if amounts is not None:
-        _warn_of_totals(table, cells, amounts, counts.reshape(-1, game.n_actions))
-    elif counts.max() == 1 and len(cells) >= max(_MANY_ROWS, allowed.sum() / 2, 1.5 * n_rows):
-        warnings.warn(
-            f"log: has no column 'count', and no two of its {len(cells):,} rows are the same choice. Each counts as "
-            "one. If a column holds their numbers, name it with the option columns.",
-            stacklevel=2,
-        )
+        _check_signs(table, amounts)
+        if totals != "keep":
+            amounts = without_totals(table, cells, {role: len(x) for role, x in axes.items()}, totals == "drop")
+    elif "count" not in (named := [*map(folded, columns or ())]):
+        has_agents = "agent" in (*named, *table.unused)
+        _refuse_unread_counts(table, not has_agents and _is_a_table(cells, game.n_actions), read)
+    _check_allowed(table, allowed[cells] if amounts is None else allowed[cells] | (amounts == 0))
+    counts = np.bincount(cells, amounts, len(allowed)).astype(float)
     return torch.from_numpy(counts).reshape(game.shape).to(game.initial.device)
+
+
+def _is_a_table(cells: np.ndarray, n_actions: int) -> bool:
+    """Tell whether rows list cells, and not choices: all cells have equally many, and some state has two actions."""
+    rows = np.bincount(cells)
+    listed = np.flatnonzero(rows)
+    return bool(np.ptp(rows[listed]) == 0 and (np.diff(listed // n_actions) == 0).any())
+
+
+def _refuse_unread_counts(table: Table, is_a_table: bool, read: Callable[[Roles], Table]) -> None:
+    """Refuse to count rows as one choice each if a column of numbers may hold counts, by its name or in a table."""
+    names = [name for name in table.unused if name not in _ROLES and not _NAMING.search(name)]
+    for name in sorted(names, key=lambda name: not _COUNTING.search(name)):
+        if not (is_a_table or _COUNTING.search(name)):
+            break
+        try:
+            labels = read(Roles(["value"], given={"value": [name]})).labels["value"]
+        except ValueError:  # it is empty
+            continue
+        numbers = [x for x in labels if re.fullmatch(r"\d[\d.,'’\s]*(e[-+]?\d+)?%?", x)]
+        if 2 * len(numbers) >= len(labels) and numbers != ["1"]:
+            raise ValueError(
+                f"log: has no column 'count', but {name!r} may say how many choices each row stands for. If so, pass "
+                f"{option('columns', {'count': name})}. If each row is one choice, pass "
+                f"{option('columns', {'count': None})}."
+            )
 
 
 def _axes(game: Game) -> dict[str, Labels]:
@@ -83,11 +136,13 @@ def _axes(game: Game) -> dict[str, Labels]:
     return axes | {"state": game.state_labels, "action": game.action_labels}
 
 
-def _steps(table: Table, horizon: int) -> np.ndarray:
-    """Return each row's step `[R]`. Numbers are indices, unless they are just those from 1 to the horizon."""
+def _steps(table: Table, horizon: int, first: int | None, missing_steps: str | None) -> np.ndarray:
+    """Return each row's step `[R]`. Numbers are indices, unless they run from 1 to the horizon or `first` is given."""
     advice = " Drop that column to count all rows as one step." * (horizon == 1)
-    if (numbers := numbered_steps(table)) is None:
-        steps = dated_steps(table)
+    if (numbers := numbered_steps(table, years=first is not None)) is None:
+        if first is not None:
+            raise ValueError("first_step: is for numbered steps. Of dates or times, the earliest is the first step.")
+        steps = dated_steps(table, missing_steps, horizon)
         if (late := steps >= horizon).any():
             row = int(late.argmax())
             raise ValueError(
@@ -95,24 +150,28 @@ def _steps(table: Table, horizon: int) -> np.ndarray:
                 f"times, and the game's horizon is {horizon}. Round the times, or name a column of episodes.{advice}"
             )
         return steps
-    if numbers.min() == 1 and numbers.max() == len(set(numbers)):
-        if numbers.max() == horizon:
-            numbers = numbers - 1
-        elif 1 < numbers.max() < horizon:
-            warnings.warn(
-                f"log: has steps 1 to {numbers.max()}, and is read as counting from 0, with no row for step 0. "
-                "If it counts from 1, subtract that.",
-                stacklevel=3,
-            )
-    if (late := numbers >= horizon).any():
-        raise ValueError(f"{table.first('step', late)} is not among the game's, 0 to {horizon - 1}.{advice}")
-    return numbers[table.codes["step"]]
+    if missing_steps == "skip":
+        numbers = numbers.min() + np.unique(numbers, return_inverse=True)[1]
+    if first is None and numbers.min() == 1 and numbers.max() < horizon:
+        raise ValueError(
+            f"log: its steps run from 1 to {numbers.max()}, and the game has {horizon}. If it counts from 1, pass "
+            f"{option('first_step', 1)}. If it counts from 0, and has no row for step 0, pass "
+            f"{option('first_step', 0)}."
+        )
+    if first is None:
+        first = int(numbers.min() == 1 and numbers.max() == horizon)
+        advice += " If the game begins at another number, give that as first_step." * bool(numbers.min() > first)
+    if (outside := (numbers < first) | (numbers >= first + horizon)).any():
+        raise ValueError(
+            f"{table.first('step', outside)} is not among the game's, {first} to {first + horizon - 1}.{advice}"
+        )
+    return (numbers - first)[table.codes["step"]]
 
 
 def _indices(table: Table, role: str, known: Labels) -> np.ndarray:
     """Return the game's index for each of a column's labels. They are all names, or else all indices."""
     spelt = table.labels[role], [from_cell(as_cell(name)) for name in known.names or ()]
-    labels, names = ([re.sub(r"\r\n?", "\n", x) for x in part] for part in spelt)  # as a file's line ends are read
+    labels, names = ([re.sub(r"\r\n?", "\n", x.strip()) for x in part] for part in spelt)  # as cells are read
     numbers = [number_in(name) for name in names]
     # A name that the game has twice stands for neither. A number may be spelt in any way.
     spellings = [*enumerate(names), *((index, x) for index, x in enumerate(numbers) if x is not None)]
@@ -157,34 +216,20 @@ def _some(labels: list[str], shown: int = 6) -> str:
     return ", ".join(repr(label[:100]) for label in labels[:shown]) + more
 
 
-def _check_rows(table: Table, amounts: np.ndarray | None, allowed: np.ndarray) -> None:
-    if amounts is not None and (negative := amounts < 0).any():
+def _check_signs(table: Table, amounts: np.ndarray) -> None:
+    if (negative := amounts < 0).any():
         row = int(negative.argmax())
         raise ValueError(
             f"{table.where(row)}: the count {amounts[row]:g} is negative, as are {negative.sum():,} in all. If that "
             "marks a missing or withheld number, drop those rows or put a number in its place."
         )
-    if (forbidden := ~allowed if amounts is None else ~allowed & (amounts > 0)).any():
-        row = int(forbidden.argmax())
+
+
+def _check_allowed(table: Table, allowed: np.ndarray) -> None:
+    if not allowed.all():
+        row = int(allowed.argmin())
         roles = [role for role in ("step", "population", "state") if role in table.codes]
         raise ValueError(
             f"{table.where(row)}: the action {table.label('action', row)!r} is forbidden by the game's action_mask "
             f"at {', '.join(f'{role} {table.label(role, row)!r}' for role in roles)}."
-        )
-
-
-def _warn_of_totals(table: Table, cells: np.ndarray, amounts: np.ndarray, counts: np.ndarray) -> None:
-    """Warn of totals that bear the label of an action: in many states, a row is the sum of all other actions' rows.
-
-    `counts` is `[..., A]`, flat in its other axes. Among few actions, as in 2, 1, 1, such a sum may well be chance.
-    """
-    states, n_chosen = cells // counts.shape[1], (counts > 0).sum(1)
-    others = (counts.sum(1, keepdims=True) - counts).ravel()
-    totals = (amounts == others[cells]) & (n_chosen > 3)[states]
-    if len(np.unique(states[totals])) > max(2, (n_chosen > 0).sum() / 4):
-        row = int(totals.argmax())
-        warnings.warn(
-            f"{table.where(row)}: the count {amounts[row]:.0f} is the sum of those of all other actions in its state, "
-            f"as are {totals.sum():,} in all. If these rows are totals, drop them: they count everyone twice.",
-            stacklevel=3,
         )

@@ -28,8 +28,6 @@ _NAMED_OFFSET = re.compile(r"(?:GMT|UTC?) ?([-+])(\d\d?):?(\d\d)?\b(?: \(.*\))?"
 # A spreadsheet's 24:00 comes as the first moment of 1900, or as a duration. So times alone are put on the day before.
 _END_OF_DAY = re.compile(r"(?<![\d:+-])24:00(:00)?(?![:\d])|(?<= )(1900-01-01 0|1 days?,? 0?)0:00:00$")
 _DAY_ZERO, _CENTURY = "1899-12-31", np.timedelta64(36_525, "D")
-# Months, and days on which the clocks change, differ in length by less than this factor. A skipped step makes it 2.
-_UNEVEN = 1.5
 
 
 def moments_of(table: Table) -> np.ndarray:
@@ -55,21 +53,6 @@ def moments_of(table: Table) -> np.ndarray:
 def is_calendar(labels: Sequence[str]) -> bool:
     """Tell whether numbers are all years, dates such as 20241231, a spreadsheet's days or Unix times."""
     return any(all(map(form.fullmatch, labels)) for form in (_COMPACT, _SERIAL, _UNIX))
-
-
-def warn_if_uneven(table: Table, before: np.ndarray, after: np.ndarray) -> None:
-    """Warn unless the moments of successive steps are evenly spaced, or are successive working days."""
-    gaps = after - before
-    if not len(gaps) or gaps.max() / gaps.min() < _UNEVEN:
-        return
-    if (np.busday_count(before.astype("M8[D]"), after.astype("M8[D]")) != 1).any():
-        shortest, longest, since = pd.Timedelta(gaps.min()), pd.Timedelta(gaps.max()), before[gaps.argmax()]
-        warnings.warn(
-            f"log: its steps, such as {table.labels['step'][0]!r}, lie from {shortest} to {longest} apart, the most "
-            f"after {pd.Timestamp(since)}. Each distinct time is one step. Round the times, or number the steps, "
-            "if that is wrong.",
-            stacklevel=2,
-        )
 
 
 def _rewritten(label: str, order: str) -> str:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = {"cp1252": "Western Europe", "cp1250": "Central Europe", "cp1251": "Cyrillic", "cp932": "Japanese"}
 _BLOCK = 2**22
 _ADVICE = "Save it as UTF-8, or give a log the option encoding."
 
@@ -28,10 +30,10 @@ def opened(path: Path, encoding: str, errors: str = "strict") -> Iterator[TextIO
         yield text
 
 
-def encoding_of(path: Path, given: str | None = None) -> str:
+def encoding_of(path: Path, given: str | None = None, *, guess: bool = True) -> str:
     """Return an encoding that decodes the whole file: the `given` one, or else what the file marks, or else UTF-8.
 
-    Failing that it is Windows-1252, with a warning, since nothing tells one code page from another.
+    Nothing tells one code page from another. So any other text is refused, or as a `guess` read as Windows-1252.
     """
     with unpacked(path) as file:
         kind, head = kind_of(file), file.read(4096)
@@ -48,13 +50,30 @@ def encoding_of(path: Path, given: str | None = None) -> str:
         return encoding
     line = _first_fault(path, encoding)
     # A file with UTF-8 letters as well is damaged or pieced together, and a code page would garble those.
-    if known or head.startswith(codecs.BOM_UTF8) or not _decodes(path, "cp1252") or _has_utf8_letters(path):
+    damaged = known or head.startswith(codecs.BOM_UTF8) or _has_utf8_letters(path)
+    if not (damaged or guess) and (readings := _readings(path, line)):
+        raise ValueError(
+            f"{path}, line {line}: is not UTF-8, and its code page cannot be told. Save it as UTF-8, or name the "
+            f"code page. That line has {'; '.join(readings)}."
+        )
+    if damaged or not guess or not _decodes(path, "cp1252"):
         raise ValueError(f"{path}, line {line}: is not {known or 'UTF-8'} text, or holds a NUL. {_ADVICE}")
     warnings.warn(
         f"{path}, line {line}: is not UTF-8, and is read as Windows-1252. It may be another code page. {_ADVICE}",
         stacklevel=2,
     )
     return "cp1252"
+
+
+def _readings(path: Path, line: int) -> list[str]:
+    """Show the first word beyond ASCII in a line, under each of the common code pages."""
+    with opened(path, "latin-1") as file:
+        word = re.search(r"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}", next(itertools.islice(file, line - 1, None), ""))
+    return [
+        f"{word[0].encode('latin-1').decode(name, 'replace')!r} with encoding={name!r} ({region})"
+        for name, region in _CODE_PAGES.items()
+        if word
+    ]
 
 
 def _decodes(path: Path, encoding: str) -> bool:

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,32 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game, flat
 from mfoml_torch.core.kernels.sparse import successor_table
-from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.logs.columns import Columns
-from mfoml_torch.logs.populations import read_play
+from mfoml_torch.logs.columns import Columns, Roles, option
+from mfoml_torch.logs.groups import TO_POOL, check_populations, refuse_shocks
+from mfoml_torch.logs.lookalikes import settle_spelling
+from mfoml_torch.logs.steps import check_missing_steps
+from mfoml_torch.logs.support import distance
+from mfoml_torch.logs.table import Table, read_table
 from mfoml_torch.logs.trajectories import Trajectories
+from mfoml_torch.logs.turnover import with_absences
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import as_arguments, mean_loss
 from mfoml_torch.models.saving import save_model
+from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
 from mfoml_torch.solvers.driver import solve
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.solution import Solution
 
+_ROLES = ("step", "agent", "state", "action", "reward")
 _HELD_OUT_EVERY = 5
-# The share of agents by which the equilibrium may differ from the nearest flow in the log, beyond chance.
+# The share of agents by which the equilibrium may differ from the flows in the log, beyond chance.
 _FAR = 0.1
+# The share of agents who may make a move that the log never shows.
+_FEW = 0.01
+# Crowds are shares of those who are present if that leaves less than this part of the held-out error.
+_BETTER = 0.95
 # A held-out move that was never seen before counts as this likely.
 _NEW_MOVE = 1e-6
 _ERROR, _SPREAD = "held-out reward error (root mean square)", "held-out rewards' standard deviation"
@@ -41,12 +50,14 @@ class Estimate:
     """What a log tells.
 
     Attributes:
-        game: The game fitted to all episodes, with the log's labels as `state_labels` and `action_labels`.
-        solution: Its equilibrium.
+        game: The game fitted to all episodes, with the log's labels as `state_names` and `action_names`. If agents come
+            and go, it has further states such as "(not yet)" and "(gone)", and a last action "(absent)".
+        solution: Its equilibrium. It counts as `converged` only if there are no `doubts`.
         fit: Figures by name: the log's size, and the errors on episodes that were held out of a first fit.
-        distance: The share of agents by which the equilibrium differs from the nearest flow in the log, beyond what
+        distance: The share of agents by which the equilibrium differs from the flows in the log, beyond what
             chance would give, at the step where that is most.
         populations: The log's labels of the game's populations, in order, if it has several.
+        doubts: Why the log does not support the equilibrium, if it does not.
     """
 
     game: Game
@@ -54,6 +65,12 @@ class Estimate:
     fit: dict[str, float]
     distance: float
     populations: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fitted game was solved, and the log supports its equilibrium."""
+        return self.solution.converged
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load_model` and `load_policy` read."""
@@ -70,89 +87,153 @@ def estimate(
     discount: float = 1.0,
     stationary: bool = False,
     populations: bool | None = None,
+    spelling: str | None = None,
+    missing_steps: str | None = None,
 ) -> Estimate:
     """Fit `LinearReward` and `LinearTransition` to a log of play, and solve the fitted game.
 
-    Pairs that the log never shows are forbidden. It warns if the equilibrium lies far from the log's flows.
-
-    Every fifth episode is held out of a first fit. A pair after which nobody was seen again is allowed only at the last
-    step. A column population that has gaps, or changes for an agent, is ignored with a warning.
+    Pairs that the log never shows are forbidden. Agents may come and go, and earn nothing while they are absent. Every
+    fifth episode is held out of a first fit. A log that can be read in two ways is refused, and the message names the
+    argument that settles it. If the log does not support the equilibrium, the result's `converged` is False.
 
     Args:
         log: A DataFrame, or a CSV, Excel or Parquet file that may be compressed. It has a row for each agent who is
             there at a step, since together they are the flow. Its columns are step, agent, state, action, reward and,
             if there are several episodes, episode. Steps are numbers, dates or times.
         columns: Other names for those, such as {"state": "place"}, or {"state": ["row", "column"]} for several.
-        encoding: The file's, if it is not Unicode or Windows-1252.
+            None leaves an optional column unread, as in {"shock": None}.
+        encoding: The file's, if it is not Unicode.
         decimal: The decimal mark, "." or ",", if the rewards leave it open.
         discount: The γ of the fitted game, which a log cannot show.
         stationary: Whether the game has no end, so that all steps are pooled. It needs a discount below 1.
-        populations: Whether the column population divides the agents into populations. By default it does if it can.
+        populations: Whether the column population divides the agents into populations. By default it does.
+        spelling: Whether labels such as North and north are one ("loose") or two ("exact").
+        missing_steps: Whether those that the log lacks are "empty" steps of the game, or none, to "skip".
     """
     discount = checks.as_discount("discount", discount)
     if checks.flag("stationary", stationary) and discount == 1:
         raise ValueError("discount: a stationary game needs one below 1, such as 0.95.")
-    data = Trajectories.of(read_play(log, columns, encoding, decimal, populations))
-    if stationary and data.shape[0] == 1:
+    spelling = None if spelling is None else checks.one_of("spelling", spelling, ("exact", "loose"))
+    check_missing_steps(missing_steps)
+    logged = Trajectories.of(_table(log, columns, encoding, decimal, populations, spelling), missing_steps)
+    if stationary and logged.shape[0] == 1:
         raise ValueError("log: has one step, so it shows no move, which a stationary game needs.")
-    game, episodes = _unfitted_game(data, discount, stationary), np.arange(len(data.sizes))
+    data, episodes = with_absences(logged, stationary), np.arange(len(logged.sizes))
     held_out = episodes[::-_HELD_OUT_EVERY][::-1] if len(episodes) > 1 else episodes[:0]
-    fit: dict[str, float] = {"rows": data.states.size, "episodes": len(episodes), "held-out episodes": len(held_out)}
-    fit |= _turnover(data)
+    fit: dict[str, float] = {"rows": logged.states.size, "episodes": len(episodes), "held-out episodes": len(held_out)}
     with torch.no_grad():
-        _learn(game, data, np.setdiff1d(episodes, held_out))
-        fit |= _errors(game, data, held_out) if len(held_out) else {}
-        _learn(game, data, held_out)
-        solution = solve(
-            game, tol=(game.horizon or 1 / (1 - discount)) * _tolerance(data), max_steps=3000, strict=False
-        )
-        distance, step = _distance(data, game, solution.flow, Problem(game).structure.by_mass)
-    found = Estimate(game, solution, fit, distance, tuple(data.population_names))
-    for doubt in _doubts(found, data, step):
-        warnings.warn(doubt, stacklevel=3)
-    return found
+        game, errors = _fitted(data, held_out, discount, stationary)
+        tolerance = (game.horizon or 1 / (1 - discount)) * _tolerance(logged.rewards)
+        solution = solve(game, tol=tolerance, max_steps=3000, strict=False)
+        noise = errors[_ERROR] / errors[_SPREAD] if errors.get(_SPREAD) else 1.0
+        gap, step = distance(data, game, solution.flow, noise)
+    found = Estimate(game, solution, fit | _turnover(data) | errors, gap, tuple(data.population_names))
+    for doubt in (doubts := tuple(_doubts(found, data, step))):
+        warnings.warn(f"{doubt} The estimate has converged=False.", stacklevel=3)
+    return replace(found, solution=replace(solution, converged=not doubts), doubts=doubts)
+
+
+def _table(
+    log: Any,
+    columns: Columns | None,
+    encoding: str | None,
+    decimal: str | None,
+    populations: bool | None,
+    spelling: str | None,
+) -> Table:
+    """Read a log with the arguments of `estimate`. The table has the role "population" if there are several."""
+    demanded = populations is not None and checks.flag("populations", populations)
+    optional = ["episode", "shock", *["population"] * (populations is None)]
+    roles = Roles.checked(columns, [*_ROLES, *["population"] * demanded], optional, ignored=("population",))
+    try:
+        table = read_table(log, roles, encoding, decimal)
+    except ValueError as error:
+        if str(error).endswith("the population is empty."):
+            raise ValueError(f"{error} Fill it in. {TO_POOL}") from None
+        raise
+    refuse_shocks(table, "Learn a game with shocks by mf.MFOML, or fit the episodes of one history of them.")
+    settle_spelling(table, spelling)
+    if len(table.labels.get("population", ())) > 1:
+        check_populations(table)
+    else:
+        table.labels.pop("population", None)
+    return table
+
+
+def _fitted(
+    data: Trajectories, held_out: np.ndarray, discount: float, stationary: bool
+) -> tuple[Game, dict[str, float]]:
+    """Return the game fitted to all episodes, and its errors on those `held_out`, from before it had seen them."""
+
+    def first_fit(among_present: bool) -> tuple[Game, dict[str, float]]:
+        game = _unfitted_game(data, discount, stationary, among_present)
+        _learn(game, data, np.setdiff1d(np.arange(len(data.sizes)), held_out))
+        return game, _errors(game, data, held_out) if len(held_out) else {}
+
+    game, errors = first_fit(False)
+    if data.n_absent and errors.get(_ERROR) and (other := first_fit(True))[1][_ERROR] < _BETTER * errors[_ERROR]:
+        game, errors = other
+    _learn(game, data, held_out)
+    return game, errors
 
 
 def _turnover(data: Trajectories) -> dict[str, float]:
     """Count how often agents come or go within an episode, if any do."""
-    moves = int((data.next_states >= 0).sum())
-    arrivals, departures = int(data.sizes[:, 1:].sum()) - moves, int(data.sizes[:, :-1].sum()) - moves
-    return {"late arrivals": arrivals, "early departures": departures} if arrivals or departures else {}
+    if not data.n_absent:
+        return {}
+    stays = data.next_states < len(data.state_names) - data.n_absent
+    arrivals = data.weights[~data.present & stays & (data.next_states >= 0)].sum()
+    return {"late arrivals": int(arrivals), "early departures": int((data.present & ~stays).sum())}
 
 
 def _doubts(found: Estimate, data: Trajectories, farthest_step: int) -> Iterator[str]:
-    if data.sizes.max() == 1:
-        yield "Each episode has one agent, so the log shows nothing of crowds. An episode is all who played together."
+    game, n_present = found.game, len(data.state_names) - data.n_absent
+    if 2 * data.at_steps(data.sizes.max(1, keepdims=True) == 1).sum() > len(data.states):
+        together = option("columns", {"agent": "episode", "episode": None})
+        yield (
+            "Most episodes have one agent, so the log shows nothing of crowds. An episode is all who played together. "
+            f"If each is one agent's path in the same game, pass {together}."
+        )
     if found.fit.get(_ERROR, 0) >= found.fit.get(_SPREAD, 0) > 0:
         yield "The fit predicts held-out rewards no better than their mean. Look for stray values, or add episodes."
     if not found.solution.converged:
         yield f"The fitted game was solved only to an exploitability of {found.solution.exploitability:.3g}."
-    if found.distance > _FAR:
-        when = "" if found.game.horizon is None else f"at step {farthest_step}, "
+    moving = found.solution.flow[None] if game.horizon is None else found.solution.flow[:-1]
+    if ((guessed := (moving.sum(0).numpy(force=True) * ~_moved(data))[..., :n_present, :].sum(-1)) > _FEW).any():
         yield (
-            f"The equilibrium lies far from the flows in the log: {when}the nearest differs by "
-            f"{found.distance:.0%} of the agents, beyond chance. The fitted game is an extrapolation there. "
-            "Add episodes played nearer to it."
+            f"Agents get to the state {data.state_names[guessed.argmax() % n_present]!r} before the end, and the log "
+            "shows no move out of it. Add episodes that go on from there."
+        )
+    if game.horizon is None and data.waiting is not None and data.state_names[-1].strip("()") == "gone":
+        yield (
+            "New agents replace those who leave, which a stationary game cannot hold: in its long run all are gone. "
+            "Leave out stationary, to fit the log's own steps."
+        )
+    elif found.distance > _FAR:
+        when = "" if game.horizon is None else f"at step {farthest_step}, "
+        yield (
+            f"The equilibrium lies far from the flows in the log: {when}they differ by {found.distance:.0%} of the "
+            "agents, beyond chance. The fitted game is an extrapolation there. Add episodes of more varied play, or "
+            "played nearer to it."
         )
 
 
-def _tolerance(data: Trajectories) -> float:
+def _tolerance(rewards: np.ndarray) -> float:
     """Return a tight one for each step, from the log's own rewards. Where those are 0, the fitted ones are rounding."""
-    gaps = abs(data.rewards - np.median(data.rewards))
+    gaps = abs(rewards - np.median(rewards))
     typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
-    return float(1e-8 * typical + 1e-14 * abs(np.median(data.rewards)) + 1e-15 * gaps.max())
+    return float(1e-8 * typical + 1e-14 * abs(np.median(rewards)) + 1e-15 * gaps.max())
 
 
-def _unfitted_game(data: Trajectories, discount: float, stationary: bool) -> Game:
+def _unfitted_game(data: Trajectories, discount: float, stationary: bool, among_present: bool) -> Game:
     (_, n_states, n_actions), horizon = data.shape, None if stationary else data.shape[0]
     moves = np.unique((data.pairs.astype(np.int64) * n_states + data.next_states)[data.next_states >= 0])
-    mask = _known_pairs(data, moves // n_states, stationary)
+    mask = _known_pairs(data, stationary)
     initial, shares = _start(data)
     origins, targets = np.divmod(np.unique(moves % (n_states * n_actions * n_states)), n_states)
-    reward, transition = (
-        LinearReward(),
-        LinearTransition(successors=successor_table(origins, targets, n_states, n_actions)),
-    )
+    successors = successor_table(origins, targets, n_states, n_actions)
+    reward = TurnoverReward(among_present) if data.n_absent else LinearReward()
+    transition = TurnoverTransition(successors, data.waiting) if data.n_absent else LinearTransition(None, successors)
     for estimator in (reward, transition):
         estimator.prepare(initial, horizon, n_actions, shares=shares)
     options: dict[str, Any] = {"discount": discount, "shares": shares, "action_mask": None if mask.all() else mask}
@@ -161,37 +242,28 @@ def _unfitted_game(data: Trajectories, discount: float, stationary: bool) -> Gam
 
 
 def _start(data: Trajectories) -> tuple[Tensor, Tensor | None]:
-    """Return the distribution `[S]` or `[P, S]` of the states at step 0, and the populations' shares of all rows."""
-    starts = data.pairs[data.at_steps(np.arange(data.shape[0]) == 0)]
-    heads = np.bincount(starts, minlength=data.counts.size).reshape(data.counts.shape).sum(-1)
+    """Return the distribution `[S]` or `[P, S]` of the states at step 0, and the populations' shares of all agents."""
+    starts = data.at_steps(np.arange(data.shape[0]) == 0)
+    heads = np.bincount(data.pairs[starts], data.weights[starts], data.counts.size).reshape(data.counts.shape).sum(-1)
     if not heads.any(-1).all():
         name = data.population_names[heads.any(-1).argmin()]
-        raise ValueError(f"log: no agent of population {name!r} is there at step 0, where the fitted game begins.")
-    shares = None if data.populations is None else torch.from_numpy(data.counts.sum((1, 2)) / len(data.pairs))
+        raise ValueError(f"log: population {name!r} is in no episode that has a step 0, where the fitted game begins.")
+    shares = None if data.populations is None else torch.from_numpy(data.counts.sum((1, 2)) / data.counts.sum())
     return torch.from_numpy(heads / heads.sum(-1, keepdims=True)), shares
 
 
-def _known_pairs(data: Trajectories, origins: np.ndarray, stationary: bool) -> np.ndarray:
-    """Return the action mask, given the flat pairs from which a move was seen."""
-    (horizon, n_states, n_actions), pairs, seen = data.shape, data.pairs, data.counts > 0
+def _moved(data: Trajectories) -> np.ndarray:
+    """Return which pairs `[S, A]` or `[P, S, A]` a move was seen from."""
+    return np.bincount(data.pairs, data.next_states >= 0, data.counts.size).reshape(data.counts.shape) > 0
+
+
+def _known_pairs(data: Trajectories, stationary: bool) -> np.ndarray:
+    """Return the action mask."""
+    horizon, seen, moved = data.shape[0], data.counts > 0, _moved(data)
     if data.populations is not None:  # a state that a population never reaches needs actions too
         seen = np.where(seen.any(-1, keepdims=True), seen, seen.any(0))
-    # A pair after which nobody was seen again has no known move, so it is allowed only at the last step.
-    moved = np.bincount(origins, minlength=seen.size).reshape(seen.shape) > 0
+    # A pair that was chosen only as the log ended has no known move, so it is allowed only at the last step.
     early = np.where(moved.any(-1, keepdims=True), moved, seen)
-    if (stationary or horizon > 2) and (stuck := data.counts.any(-1) & ~moved.any(-1)).any():
-        name, early_on = data.state_names[stuck.argmax() % n_states], " early" * (not stationary)
-        warnings.warn(
-            f"log: no move out of state {name!r} was seen. Agents who get there{early_on} stay.", stacklevel=5
-        )
-    if (exits := pairs[data.at_steps(np.arange(horizon) < horizon - 1) & ~moved.ravel()[pairs]]).size:
-        state, action = divmod(int(np.bincount(exits).argmax()) % (n_states * n_actions), n_actions)
-        warnings.warn(
-            f"log: all who chose {data.action_names[action]!r} in state {data.state_names[state]!r} left the log, so "
-            "its move is unknown, and the fitted game has no way out. If leaving is a choice, keep those who left in "
-            "the log, in a state of their own.",
-            stacklevel=5,
-        )
     return early if stationary else np.stack([early] * (horizon - 1) + [seen])
 
 
@@ -211,24 +283,7 @@ def _errors(game: Game, data: Trajectories, episodes: np.ndarray) -> dict[str, f
         if count := moves.count.sum().item():
             surprise += count * mean_loss("transition", modules, moves, floor=_NEW_MOVE).item()
             n_moves += count
-    rewards = data.rewards[data.at_steps(np.isin(np.arange(len(data.sizes)), episodes)[:, None])]
+    rewards = data.rewards[data.at_steps(np.isin(np.arange(len(data.sizes)), episodes)[:, None]) & data.present]
     error, spread = math.sqrt(squares / len(rewards)), rewards.std().item()
     figures = {_ERROR: error if error > 1e-6 * spread + 1e-13 * abs(data.rewards.mean()) else 0.0, _SPREAD: spread}
     return figures | ({"held-out log loss per move": round(max(surprise / n_moves, 0.0), 6)} if n_moves else {})
-
-
-def _distance(data: Trajectories, game: Game, flow: Tensor, by_mass: bool) -> tuple[float, int]:
-    """Return how far a `flow` is from the log in what the fitted game reads of it, and the worst step."""
-    flow = game.layout.flat_flow(flow)
-
-    def read(flows: Tensor) -> Tensor:
-        return flows.sum(-1) if by_mass else flows.flatten(-2)
-
-    shares, nearest = read(flow), flow.new_ones(len(flow))
-    spread = (shares * (1 - shares) / (2 * math.pi)).clamp(min=0).sqrt().sum(-1)  # by chance, for one agent
-    for seen, _ in data.experiences(np.arange(len(data.sizes))):
-        sizes = seen.count.sum(-1)
-        flows = Layout(shares=game.shares).flat_flow(seen.flow)
-        gaps = (read(flows) - shares).abs().sum(-1) / 2 - spread / sizes.sqrt()
-        nearest = torch.minimum(nearest, gaps.where(sizes > 0, 1).view(-1, len(flow)).amin(0))
-    return max(nearest.max().item(), 0.0), int(nearest.argmax())

@@ -21,6 +21,7 @@ class NumberColumn:
         self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in decimal or ".,"}
         self.faults: dict[str, tuple[int, str]] = {}
         self.doubt: tuple[int, str] | None = None
+        self.largest_plain = 0.0  # of the numbers that have no mark
 
     def add(self, column: pd.Series, rows: np.ndarray) -> None:
         """Read the cells of `column`, which stand in `rows`. One that is a number already has no mark to doubt."""
@@ -37,21 +38,27 @@ class NumberColumn:
                 first = int(np.isfinite(values).argmin())
                 self.faults[mark] = int(rows[first]), str(cells[first]).strip()
                 del self.readings[mark]
-        if self.doubt is None and len(self.readings) == 2:
-            differs = np.flatnonzero(self.readings["."][-1] != self.readings[","][-1])
-            self.doubt = (int(rows[differs[0]]), str(cells[differs[0]]).strip()) if len(differs) else None
+        if len(self.readings) == 2:
+            differs = self.readings["."][-1] != self.readings[","][-1]
+            self.largest_plain = abs(self.readings["."][-1][~differs]).max(initial=self.largest_plain)
+            if self.doubt is None and differs.any():
+                self.doubt = int(rows[differs.argmax()]), str(cells[differs.argmax()]).strip()
 
     def values(self, usual: str, where: Callable[[int], str]) -> np.ndarray:
-        """Return the numbers. If both readings hold, the `usual` mark of such a file decides, unless it is not used."""
+        """Return the numbers. If both readings hold, the `usual` mark of such a file decides.
+
+        It does not if it is not used, or if thousands are as likely: for a count, or for 1.250 beside 980.
+        """
         if not self.readings:
             row, cell = max(self.faults.values())
             mixed = np.isfinite([_parsed(np.array([cell], dtype=object), mark) for mark in ".,"]).any()
             cause = "has another decimal mark than was given or used before" if mixed else "is no finite number"
             raise ValueError(f"{where(row)}: the {self.role} " + (f"{cell!r} {cause}." if cell else "is empty."))
-        if len(self.readings) == 2 and self.doubt is not None and usual not in self.doubt[1]:
+        may_be_large = self.role == "count" or self.largest_plain >= 100
+        if len(self.readings) == 2 and self.doubt is not None and (usual not in self.doubt[1] or may_be_large):
             raise ValueError(
                 f"{where(self.doubt[0])}: the {self.role} {self.doubt[1]!r} may have a decimal mark or a thousands "
-                "mark. Say which is decimal, with the option decimal."
+                "mark. Say which is the decimal mark, with decimal='.' or decimal=','."
             )
         return np.concatenate(self.readings.get(usual) or next(iter(self.readings.values())))
 

@@ -1,13 +1,13 @@
 """Which spellings in a column are one label."""
 
 import re
-import unicodedata
-import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 
 # What a spreadsheet shows, and exports, in place of a formula that failed.
 FAILURES = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
+# The same in other languages and programs.
+FAILURE = re.compile(r"#(N/?[ADV]|[¡¿]?[A-ZÀ-ÞА-Я]{3,}(/0)?[!?]|Н/Д)|Err:\d{3}")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"[-+−]?\d+([.,]0*)?")
 _CODE = re.compile(r"[-+−]?0\d")
@@ -47,22 +47,3 @@ def as_whole_numbers(labels: Sequence[str], decimal: str) -> Sequence[str]:
     numbers = [None if label.isdecimal() else number_in(label, decimal) for label in labels]
     whole = [str(int(x)) for x in numbers if x is not None and 0 <= x < 10**18 and x == int(x)]
     return whole if len(whole) == len(labels) else labels
-
-
-def likeness(label: str) -> str:
-    """Return what is left of a label without its case, spaces, padding zeros and a stray last mark."""
-    plain = unicodedata.normalize("NFKC", label).casefold()
-    return re.sub(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$|(?<=\w)[.,;]$|\s", "", plain)
-
-
-def warn_of_strays(role: str, labels: Sequence[str]) -> None:
-    """Warn if a label is a failed formula, or two look like one."""
-    if failed := [label for label in FAILURES if label in labels]:
-        warnings.warn(f"log: {failed[0]!r} counts as a {role}, and looks like a formula that failed.", stacklevel=2)
-    seen: dict[str, str] = {}
-    for label in labels:
-        if (twin := seen.setdefault(likeness(label), label)) != label:
-            warnings.warn(
-                f"log: {twin!r} and {label!r} count as two {role}s. Spell them alike if they are one.", stacklevel=2
-            )
-            return

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mfoml_torch.core import checks, storage
 from mfoml_torch.core.labels import as_label, from_cell, in_natural_order
-from mfoml_torch.logs.columns import NUMBERS, Roles
+from mfoml_torch.logs.columns import NUMBERS, Roles, folded
 from mfoml_torch.logs.numbers import NumberColumn
 from mfoml_torch.logs.packing import kind_of, unpacked
 from mfoml_torch.logs.sheets.frame import from_frame
@@ -18,7 +18,7 @@ from mfoml_torch.logs.sheets.parquet import from_parquet
 from mfoml_torch.logs.sheets.sheet import Sheet, check_rows
 from mfoml_torch.logs.sheets.text import from_text
 from mfoml_torch.logs.sheets.workbook import from_workbook
-from mfoml_torch.logs.spelling import as_whole_numbers, unified, warn_of_strays
+from mfoml_torch.logs.spelling import FAILURE, as_whole_numbers, unified
 
 _IDENTIFIERS = ("episode", "agent")
 # Of any other role. More than these are measurements, or a wrong column, and would fill the memory.
@@ -33,6 +33,7 @@ class Table(NamedTuple):
         numbers: `[R]` for each role that holds numbers.
         where: Names the line of a row.
         decimal: The decimal mark that was given, or else the usual one of such a file.
+        unused: The names of the columns that have no role.
     """
 
     codes: dict[str, np.ndarray]
@@ -40,6 +41,7 @@ class Table(NamedTuple):
     numbers: dict[str, np.ndarray]
     where: Callable[[int], str]
     decimal: str
+    unused: list[str]
 
     def label(self, role: str, row: int) -> str:
         """Return a row's label."""
@@ -83,10 +85,16 @@ def read_table(source: Any, roles: Roles, encoding: str | None = None, decimal: 
         return sheet.where(int(np.flatnonzero(np.concatenate(filled))[row]))
 
     values = {role: column.values(sheet.decimal, sheet.where) for role, column in numbers.items()}
-    table = Table({}, {}, values, where, decimal or sheet.decimal)
+    used = {place for places in sheet.positions.values() for place in places}
+    unused = [folded(name) for place, name in enumerate(sheet.header) if place not in used]
+    table = Table({}, {}, values, where, decimal or sheet.decimal, unused)
     for role, places in sheet.positions.items():
         if role not in numbers:
             parts = [texts.pop(place).finished(table.decimal) for place in places]
+            for own, labels in parts:
+                if any(failed := [bool(FAILURE.fullmatch(x)) for x in labels]):
+                    row = int(np.array(failed)[own].argmax())
+                    raise ValueError(f"{where(row)}: the {role} {labels[own[row]]!r} is a formula that failed.")
             table.codes[role], table.labels[role] = parts[0] if len(parts) == 1 else _joined(role, parts)
     return table
 
@@ -128,8 +136,6 @@ class _LabelColumn:
         if self.role == "step":
             spellings = as_whole_numbers(spellings, decimal)
         labels = in_natural_order(set(spellings))
-        if self.role != "step":
-            warn_of_strays(self.role, labels)
         ranks = {label: rank for rank, label in enumerate(labels)}
         return np.array([0, *map(ranks.get, spellings)], dtype=np.int32)[np.concatenate(self.parts)], labels
 

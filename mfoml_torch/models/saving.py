@@ -18,9 +18,10 @@ from mfoml_torch.models.nearby import NearbyReward
 from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.shocks import as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
 
-_REWARDS = TabularReward, LinearReward, AdaptiveReward, MLPReward, MonotoneReward, NearbyReward
-_TRANSITIONS = TabularTransition, LinearTransition, MLPTransition
+_REWARDS = TabularReward, LinearReward, AdaptiveReward, MLPReward, MonotoneReward, NearbyReward, TurnoverReward
+_TRANSITIONS = TabularTransition, LinearTransition, MLPTransition, TurnoverTransition
 _READY: dict[str, Any] = {kind.__name__: kind for kind in (*_REWARDS, *_TRANSITIONS, MasterPolicy)}
 
 

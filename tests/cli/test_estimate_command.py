@@ -22,12 +22,26 @@ def test_the_output_depends_on_the_data_alone(mfoml):
     assert mfoml("estimate", "--config", "runs/estimate-2/config.yaml")[1] == output
 
 
-@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
 def test_a_state_may_span_columns_whose_names_are_numbers(mfoml):
     Path("a.csv").write_text("step,agent,row,2024,action,7\n0,a,1,x,go,0\n0,b,2,y,go,1\n")
     status, output, _ = mfoml("estimate", "a.csv", "--columns.state=[row,2024]", "--columns.reward=7")
     assert (status, "(1, x)" in output, "(2, y)" in output) == (0, True, True)
     assert mfoml("estimate", "--config", "runs/estimate-1/config.yaml")[1] == output
+
+
+@pytest.mark.filterwarnings("default:The equilibrium lies far")
+def test_an_equilibrium_that_the_log_cannot_support_exits_with_1_and_the_config_repeats_it(mfoml):
+    rows = (f"0,{i},home,{road},{len(road)},{i % 2}" for i, road in enumerate(["up", "Up", "down"] * 9))
+    Path("a.csv").write_text("\n".join(["step,agent,state,action,reward,shock", *rows]))
+    status, output, errors = mfoml("estimate", "a.csv", "--spelling=loose", "--columns.shock=null")
+    assert (status, "converged: False" in output, "lies far" in errors) == (1, True, True)
+    assert mfoml("estimate", "--config", "runs/estimate-1/config.yaml")[1] == output
+
+
+def test_the_options_for_counts_reach_the_reader(mfoml):
+    Path("a.csv").write_text("step,state,action,n\n1,0,left,300\n1,0,stay,200\n1,0,right,100\n")
+    options = "estimate", "a.csv", "--game=congestion", "--game.horizon=2", "--first_step=1", "--columns.count=n"
+    assert "--totals=drop" in mfoml(*options, "--parameters=reward.crowding")[2]
 
 
 def test_the_fitted_game_can_be_solved_again(mfoml):
@@ -73,6 +87,7 @@ def test_a_named_game_is_fitted_to_choices_and_the_config_repeats_it(mfoml):
     [
         ("", "add --game=NAME"),
         ("--temperature=2", "--temperature: needs --game"),
+        ("--game=bus_engines --spelling=loose", "--spelling: is for fitting a whole game"),
         ("--game=bus_engines --discount=0.5", "Use --game.discount"),
         ("--game=congestion", "--parameters=[...], among reward.appeal"),
         ("--game=bus_engines --game.n=2", "a.csv, line 3: the state '7'"),

@@ -1,5 +1,6 @@
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -26,8 +27,8 @@ def cells(counts):
     return {tuple(index): counts[tuple(index)].item() for index in counts.nonzero().tolist()}
 
 
-def counted(of, columns=None, **log):
-    return cells(mf.read_counts(pd.DataFrame(log), of, columns=columns))
+def counted(of, columns=None, options=(), **log):
+    return cells(mf.read_counts(pd.DataFrame(log), of, columns=columns, **dict(options)))
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1), st.integers(0, 1), st.integers(1, 2**40))))
@@ -36,7 +37,7 @@ def test_rows_add_up_by_name_and_by_index(rows):
     for *cell, count in rows:
         true[tuple(cell)] += count
     log = pd.DataFrame(rows, columns=["step", "state", "action", "count"]).assign(note=None, episode=None)
-    counts = mf.read_counts(log.assign(state=log.state.map(["01", "02"].__getitem__)), NAMED)
+    counts = mf.read_counts(log.assign(state=log.state.map(["01", "02"].__getitem__)), NAMED, totals="keep")
     assert (counts.shape, counts.dtype, cells(counts)) == (NAMED.shape, torch.float64, true)
     assert cells(mf.read_counts(log.drop(columns="count"), game(3))) == Counter(row[:3] for row in rows)
 
@@ -64,11 +65,14 @@ def test_steps_are_indices_or_all_of_one_to_the_horizon_or_dates():
     def steps(**log):
         return [step for step, *_ in counted(game(3), state=0, action=0, **log)]
 
-    assert [steps(step=[1]), steps(step=[0, 2]), steps(step=[1, 2, 3])] == [[1], [0, 2], [0, 1, 2]]
+    assert [steps(step=[2]), steps(step=[0, 2]), steps(step=[1, 3])] == [[2], [0, 2], [0, 2]]
     assert steps(date=["2024-01-01", "2023-12-31"]) == [0, 1]
     assert steps(date=["2024-01-01", "2024-01-02", "2024-02-01", "2024-02-02"], episode=[1, 1, 2, 2]) == [0, 1]
-    with pytest.warns(UserWarning, match="no row for step 0"):
-        assert steps(step=[1, 2]) == [1, 2]
+    with pytest.raises(ValueError, match=r"from 1 to 2.*first_step=1.*first_step=0"):
+        steps(step=[1, 2])
+    assert [steps(step=[1, 2], options={"first_step": first}) for first in (0, 1)] == [[1, 2], [0, 1]]
+    assert steps(step=[2014, 2015], options={"first_step": 2013}) == [1, 2]
+    assert steps(step=[0, 10, 20], options={"missing_steps": "skip"}) == [0, 1, 2]
     with pytest.raises(ValueError, match="row 3: the step '2003' comes after 3 other dates"):
         steps(step=range(2000, 2004))
 
@@ -110,12 +114,82 @@ def test_a_label_is_never_taken_for_another_state(names, states):
         counted(game(state_names=names and list(names)), state=list(states), action=0)
 
 
-def test_a_table_of_counts_that_would_be_miscounted_draws_a_warning():
-    moves = game(n_states=10, n_actions=10)
-    table = pd.DataFrame([(s, a, 7 + s * a) for s in range(10) for a in range(10)], columns=["state", "action", "n"])
-    assert mf.read_counts(pd.concat([table, table]), moves, columns={"count": "n"}).sum() == 2 * table.n.sum()
-    with pytest.warns(UserWarning, match="has no column 'count'"):
-        mf.read_counts(table, moves)
-    totals = table.query("state != action").groupby("state", as_index=False).n.sum().eval("action = state")
-    with pytest.warns(UserWarning, match="row 100: the count 63 is the sum"):
-        mf.read_counts(pd.concat([table, totals], ignore_index=True), moves, columns={"count": "n"})
+def test_a_weekend_is_skipped_only_if_the_game_has_no_room_for_it():
+    log = pd.DataFrame({"date": ["2024-01-04", "2024-01-05", "2024-01-08"], "state": 0, "action": 0})
+    assert mf.read_counts(log, game(3)).sum((1, 2)).tolist() == [1, 1, 1]
+    with pytest.raises(ValueError, match="some may be missing"):
+        mf.read_counts(log, game(5))
+    assert mf.read_counts(log, game(5), missing_steps="empty").sum((1, 2)).tolist() == [1, 1, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "actions"), [("n", [0, 0, 1]), ("Freq", [0, 0, 1]), ("n_buses", [0, 0, 0]), ("households", [0, 1, 0, 1])]
+)
+def test_counts_under_another_name_are_not_read_as_one_choice_a_row(name, actions):
+    log = pd.DataFrame({"state": 0, "action": actions, "id": range(len(actions)), name: 7})
+    with pytest.raises(ValueError, match=f"columns={{'count': '{name.lower()}'}}.*columns={{'count': None}}"):
+        mf.read_counts(log, game())
+    assert [mf.read_counts(log, game(), columns={"count": x}).sum() / len(log) for x in (name, None)] == [7, 1]
+
+
+def test_other_columns_beside_single_choices_are_no_counts():
+    assert counted(game(), state=0, action=[0, 0, 1], mileage=[5, 6, 7], country=1) == {(0, 0, 0): 2, (0, 0, 1): 1}
+    assert counted(game(), state=0, action=[0, 1], agent=[4, 5], age=[30, 40]) == {(0, 0, 0): 1, (0, 0, 1): 1}
+    assert counted(game(), state=0, action=[0, 1], town=["a", "b"], n=1) == {(0, 0, 0): 1, (0, 0, 1): 1}
+
+
+MOVES = pd.DataFrame([(s, a, 7 + s * a + a) for s in range(4) for a in range(4)], columns=["state", "action", "count"])
+AWAY = MOVES.query("state != action")
+
+
+def summed(table, by, **others):
+    return table.groupby(by, as_index=False)["count"].sum().assign(**others)
+
+
+@pytest.mark.parametrize(
+    ("true", "totals"),
+    [
+        (AWAY, summed(AWAY, "state", action=lambda x: x.state)),
+        (MOVES, summed(AWAY, "state", action=lambda x: x.state)),
+        (MOVES, summed(MOVES, "state", action=4)),
+        (MOVES, summed(MOVES, "action", state=4)),
+        (
+            MOVES,
+            pd.concat(
+                [right := summed(MOVES, "state", action=4), summed(pd.concat([MOVES, right]), "action", state=4)]
+            ),
+        ),
+    ],
+    ids=["in a place's own row", "beside those who stay", "as an action", "as a state", "as both"],
+)
+def test_totals_are_dropped_or_kept_only_when_asked(true, totals):
+    log, moves = pd.concat([true, totals], ignore_index=True), game(n_states=5, n_actions=5)
+    with pytest.raises(ValueError, match=r"is the sum over the other.*totals='drop'.*totals='keep'"):
+        mf.read_counts(log, moves)
+    assert torch.equal(mf.read_counts(log, moves, totals="drop"), mf.read_counts(true, moves))
+    assert mf.read_counts(log, moves, totals="keep").sum() == log["count"].sum()
+
+
+@pytest.mark.parametrize("n_choices", [4, 20, 200])
+def test_counts_that_are_sums_by_chance_are_no_totals(n_choices):
+    drawn = np.random.default_rng(0).multinomial(n_choices, [0.5, 0.25, 0.25], 50)
+    log = pd.DataFrame({"state": np.arange(150) // 3, "action": np.arange(150) % 3, "count": drawn.ravel()})
+    assert mf.read_counts(log, game(n_states=50, n_actions=3))[0].tolist() == drawn.tolist()
+
+
+def test_a_count_may_have_a_thousands_point(tmp_path):
+    (path := tmp_path / "counts.txt").write_text("state\taction\tcount\n0\t0\t1.250\n0\t1\t9\n")
+    with pytest.raises(ValueError, match=r"line 2: the count '1.250'.*decimal=','"):
+        mf.read_counts(path, game())
+    assert [mf.read_counts(path, game(), decimal=mark)[0, 0, 0] for mark in ",."] == [1250, 1.25]
+
+
+def test_names_with_padding_are_found_again_in_play():
+    padded = game(2, state_names=[" -north", "south ", "=west"])
+    assert mf.read_counts(mf.play(mf.Population(padded, 20), torch.full(padded.shape, 0.5)), padded).sum() == 40
+
+
+def test_shocks_are_pooled_only_when_asked():
+    with pytest.raises(ValueError, match="shock has 2 values"):
+        counted(game(), state=0, action=0, shock=[0, 1])
+    assert counted(game(), {"shock": None}, state=0, action=0, shock=[0, 1]) == {(0, 0, 0): 2}

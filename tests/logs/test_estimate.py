@@ -48,6 +48,7 @@ def simulated(game, policies, tmp_path, n_agents=50):
     return pd.read_csv(tmp_path / "log.csv")
 
 
+@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
 def test_a_pair_that_was_never_seen_is_forbidden(tmp_path):
     game = mf.games.congestion(3, 3)
     policies = varied(game, 20)
@@ -59,10 +60,93 @@ def test_a_pair_that_was_never_seen_is_forbidden(tmp_path):
     assert in_true_order(found, game)[:, 0, 2].max() == 0
 
 
-def test_an_equilibrium_far_from_the_data_draws_a_warning(tmp_path):
-    game = mf.games.congestion()
-    with pytest.warns(UserWarning, match="far from the flows in the log"):
-        mf.estimate(simulated(game, torch.tensor([0.8, 0.1, 0.1]).expand(game.shape), tmp_path, 200))
+def roads(on_north, north=lambda x: 1 - 2 * x, south=lambda x: 2 * x - 2):
+    """Each number is an episode of 20 agents. With these rewards 3/4 go north at the equilibrium."""
+    rows = [
+        (episode, 0, agent, "home", *(("north", north(count / 20)) if agent < count else ("south", south(count / 20))))
+        for episode, count in enumerate(on_north)
+        for agent in range(20)
+    ]
+    return pd.DataFrame(rows, columns=["episode", "step", "agent", "state", "action", "reward"])
+
+
+def south(log, **options):
+    found = mf.estimate(log, **options)
+    assert (found.converged, found.doubts) == (True, ())
+    return found.solution.flow[0, 0, found.game.action_names.index("south")].item()
+
+
+@pytest.mark.parametrize(
+    ("log", "doubt"),
+    [
+        (roads([10] * 5), "lies far"),
+        (roads(range(2, 9)), "lies far"),
+        (roads(range(4, 11), lambda x: 1 - 9 * max(x - 0.6, 0), lambda x: 0), "lies far"),
+        (roads(range(4, 19)).assign(episode=range(300)), "one agent"),
+        (roads(range(4, 19)).assign(episode=[0, *range(299)]), "one agent"),
+        (roads(range(4, 19)).assign(reward=lambda x: x.reward.where(x.index > 0, -9999)), "no better than their mean"),
+    ],
+    ids=["no variation", "other crowds", "a capacity never reached", "alone", "mostly alone", "a stray reward"],
+)
+def test_an_equilibrium_that_the_log_cannot_support_is_not_claimed(log, doubt):
+    with pytest.warns(UserWarning, match="converged=False"):
+        found = mf.estimate(log)
+    assert (found.converged, found.solution.converged, doubt in " ".join(found.doubts)) == (False, False, True)
+
+
+def test_a_guessed_move_is_not_claimed():
+    """The goal was reached only at the last step, and those who hurry get there sooner."""
+    paths = [["a wait", "a go", "goal rest"], ["a wait"] * 3, ["a go", "a go", "a go"]]
+    rows = [(t, i, *x.split(), float("goal" in x)) for i, path in enumerate(paths) for t, x in enumerate(path)]
+    with pytest.warns(UserWarning, match="converged=False"):
+        found = mf.estimate(pd.DataFrame(rows, columns=["step", "agent", "state", "action", "reward"]))
+    assert "state 'goal' before the end" in found.doubts[0]
+
+
+def test_plain_play_supports_its_equilibrium():
+    game = mf.games.congestion(3, 3)
+    assert mf.estimate(mf.play(mf.Population(game, 50), torch.full(game.shape, 1 / 3), 30)).converged
+
+
+def test_an_episode_for_each_agent_can_be_joined_into_one():
+    log = roads([15]).assign(episode=range(20), agent=0, reward=0.0).query("action == 'south'")
+    assert south(log, columns={"agent": "episode", "episode": None}) == 1
+
+
+@pytest.mark.parametrize("slip", ["North", "nor th", "north.", "\uff4eorth", "north\u200b", "nórth", '"north"'])
+def test_a_slip_in_a_label_does_not_make_a_new_road(slip):
+    log = roads(range(4, 19))
+    log.loc[0, "action"] = slip
+    with pytest.raises(
+        ValueError, match=r"row 0: the action .* looks like 'north'.*spelling='loose'.*spelling='exact'"
+    ):
+        mf.estimate(log)
+    if slip == "North":
+        assert south(log, spelling="loose") == pytest.approx(0.25, abs=1e-3)
+        assert south(log.replace({"North": "north"}).replace({"north": "South"}), spelling="exact") == pytest.approx(
+            0.25, abs=1e-3
+        )
+
+
+def test_a_rare_mark_of_a_missing_value_is_no_action():
+    log = roads(range(4, 19))
+    assert south(log.replace({"north": "NA"})) == pytest.approx(0.25, abs=1e-3)
+    log.loc[3, "action"] = "NA"
+    with pytest.raises(ValueError, match="row 3: the action 'NA' may stand for a missing value"):
+        mf.estimate(log)
+
+
+def test_labels_that_only_seem_alike_stay_apart():
+    log = roads(range(4, 19))
+    log["agent"] = log.agent.map("aAbBcCdDeEfFgGhHiIjJ".__getitem__)
+    assert mf.estimate(log.replace({"north": "[1 12]", "south": "[11 2]"})).game.n_actions == 2
+
+
+def test_a_shock_is_pooled_only_when_asked():
+    log = roads(range(4, 19)).assign(shock=lambda x: x.episode % 2)
+    with pytest.raises(ValueError, match=r"shock has 2 values.*--columns.shock=null"):
+        mf.estimate(log)
+    assert [south(log, columns={"shock": None}), south(log.assign(shock=1))] == pytest.approx([0.25] * 2, abs=1e-3)
 
 
 def test_episodes_may_differ_in_size_and_in_their_agents_names():
@@ -81,17 +165,6 @@ def test_rewards_paid_only_at_the_end_and_a_constant_change_nothing(tmp_path):
     for constant in (0, 1e5):
         found = mf.estimate(log.assign(reward=log["reward"] + constant))
         assert in_true_order(found, game)[0, 0].tolist() == pytest.approx([2 / 3, 1 / 3], abs=1e-3)
-
-
-@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
-def test_a_log_that_cannot_tell_draws_a_warning(tmp_path):
-    game = mf.games.congestion(3, 3)
-    log = simulated(game, varied(game, 20), tmp_path)
-    with pytest.warns(UserWarning, match="Each episode has one agent"):
-        mf.estimate(log.assign(episode=log["episode"] * 100 + log["agent"]))
-    log.loc[0, "reward"] = -9999
-    with pytest.warns(UserWarning, match="no better than their mean"):
-        mf.estimate(log)
 
 
 @pytest.mark.parametrize("ending", ["gz", "bz2", "xz"])
@@ -119,7 +192,7 @@ def ring(episodes=6, agents=30):
 
 
 RINGS = {
-    "agents who come and go": lambda: ring().query("not (agent < 3 and step < 1 or agent >= 27 and step > 2)"),
+    "one clock for all episodes": lambda: ring().eval("step = step + 4 * episode"),
     "episodes that end early": lambda: ring(7).query("step <= episode or episode < 2").query("episode < 6 or step < 1"),
     "dates": lambda: ring().assign(date=lambda x: pd.to_datetime(x.step + 363, unit="D")).drop(columns="step"),
     "no episodes": lambda: ring(1, 180).drop(columns="episode"),
@@ -139,12 +212,12 @@ def test_a_log_as_people_have_it_gives_the_game_that_was_played(name, tmp_path):
     assert [reward[0, 1].item(), reward[2, 0].item()] == pytest.approx([1.0, 3.5], abs=0.05)
     assert min(policy[0, 0, 0], policy[0, 2, 0], policy[1, 3, 1]) > 0.99  # to state 4, to stay there
     assert found.fit.get("held-out reward error (root mean square)", 0) < 0.01
-    assert found.fit.get("late arrivals", 0) == 6 * 3 * (name == "agents who come and go")
 
 
-@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
-def test_a_choice_that_always_leaves_the_log_draws_a_warning():
-    log = ring()
-    log.loc[(log.agent == 0) & (log.step == 1), "action"] = "quit"
-    with pytest.warns(UserWarning, match="all who chose 'quit' in state '.' left the log"):
-        assert mf.estimate(log.query("agent > 0 or step < 2")).fit["early departures"] == 6
+@pytest.mark.filterwarnings("ignore:.*converged=False")
+def test_a_step_that_no_episode_shows_is_skipped_or_empty_as_asked():
+    log = ring().query("step != 2")
+    with pytest.raises(ValueError, match=r"the step '3' follows a missing step.*missing_steps='empty'"):
+        mf.estimate(log)
+    empty, skipped = (mf.estimate(log, missing_steps=x) for x in ("empty", "skip"))
+    assert (empty.game.shape, empty.converged, skipped.game.shape) == ((4, 4, 2), False, (3, 4, 2))

@@ -46,11 +46,11 @@ def workbook(tmp_path):
 
 
 @pytest.mark.parametrize("failure", ["#N/A", "#DIV/0!", "#REF!"])
-def test_a_failed_formula_is_refused_in_a_workbook_and_pointed_out_elsewhere(workbook, failure):
+def test_a_failed_formula_is_refused(workbook, failure):
     with pytest.raises(ValueError, match=f"row 3: a formula gave {failure}"):
         cells(workbook([ROWS[0], [1, failure, 1]]))
-    with pytest.warns(UserWarning, match="a formula that failed"):
-        assert states("a", failure) == [failure, "a"]
+    with pytest.raises(ValueError, match=f"row 1: the state '{failure}' is a formula that failed"):
+        states("#1", failure)
 
 
 @pytest.mark.parametrize("edits", [[], [(b"<v></v>", b"<v>0</v>")]], ids=["no values", "all zero"])
@@ -87,6 +87,14 @@ def test_parquet_with_a_range_for_an_index_in_several_batches(tmp_path, monkeypa
     monkeypatch.setattr("mfoml_torch.logs.sheets.parquet.CHUNK_CELLS", 6)
     FRAME[["state", "action"]][::-1].rename_axis("Step").to_parquet(tmp_path / "log")
     assert cells(tmp_path / "log") == ROWS
+
+
+def test_a_range_in_pandas_notes_is_not_trusted_once_arrow_has_dropped_rows(tmp_path):
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    table = arrow.Table.from_pandas(FRAME[["state", "action"]].rename_axis("step"))
+    parquet.write_table(table.slice(1), tmp_path / "log")
+    with pytest.raises(ValueError, match="has no column 'step'"):
+        cells(tmp_path / "log")
 
 
 def test_parquet_periods_are_known_to_a_new_process(tmp_path):
@@ -132,11 +140,3 @@ def test_an_endless_episode_is_refused_before_it_is_played(tmp_path, horizon):
     with pytest.raises(ValueError, match="limit"):
         mf.write_log(mf.Population(game, 1, horizon=horizon), tmp_path / "log.csv", torch.full(game.shape, 0.5))
     assert list(tmp_path.iterdir()) == []
-
-
-def test_a_log_with_shocks_is_not_pooled_in_silence():
-    game = mf.games.moving_bar(2, 4)
-    log = mf.play(mf.Population(game, 50), torch.full(game.shape, 1 / 3), 4)
-    with pytest.warns(UserWarning, match=".") as caught:
-        mf.estimate(log)
-    assert "shock is ignored" in str(caught[0].message)

@@ -120,9 +120,11 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, name, chunk_cells
     assert_clean(read(VARIANTS[name]))
 
 
-def test_a_code_page_is_read_with_a_warning_or_as_given(read):
-    with pytest.warns(UserWarning, match="line 2: is not UTF-8.*Windows-1252"):
-        assert_clean(read(text().encode("cp1252")))
+def test_a_code_page_must_be_named_and_the_message_helps_to_choose_it(read):
+    with pytest.raises(ValueError, match=r"line 2: is not UTF-8.*'café' with encoding='cp1252'"):
+        read(text().encode("cp1252"))
+    with pytest.raises(ValueError, match="'кафе' with encoding='cp1251'"):
+        read(text().replace("café", "кафе").encode("cp1251"))
     assert read(text().replace("café", "кафе").encode("cp1251"), encoding="cp1251").state_names[1] == "кафе"
 
 
@@ -159,6 +161,7 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text().replace("0.5", "0,5,5"), "line 2: has 8 cells"),
         (text(separator=";").replace("0.5", "0,5"), "line 3: the reward '-1.25' has another decimal mark"),
         (text(changed("reward", lambda _: "1,250"), separator="\t"), "line 2: .*decimal mark or a thousands mark"),
+        (text(changed("reward", lambda x: "980" if x == "2000" else "1.250"), separator="\t"), "line 2: .*thousands"),
         (text().replace("007,go,1e", ",go,1e"), "line 4: the state is empty"),
         (text().replace("go,1e", '"go,1e'), "line 4: a quote is opened"),
         (text(changed("step", lambda x: x + ".5")), "line 2: the step '0.5' is no whole number"),
@@ -224,9 +227,8 @@ def test_a_number_is_one_label_however_it_is_spelt(read, source, names, states):
 
 
 @pytest.mark.parametrize("states", [("007", "7"), ("1", "1.0", "home"), ("1", "1.000")])
-def test_labels_that_may_be_one_number_stay_apart_with_a_warning(read, states):
-    with pytest.warns(UserWarning, match=f"'{states[0]}' and '{states[1]}' count as two states"):
-        assert read(with_states(*states, separator=";")).state_names == list(states)
+def test_labels_that_may_be_one_number_stay_apart(read, states):
+    assert read(with_states(*states, separator=";")).state_names == list(states)
 
 
 def test_agents_1_1_and_1_10_are_two(read):
@@ -241,7 +243,6 @@ def test_a_state_may_span_columns(read):
     assert len(set(read(frame[3:], {"state": ["x", "y"]}).state_names)) == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*comes back later")
 @given(st.dictionaries(st.tuples(*[st.integers(0, 2)] * 3), st.integers(0, 3)), st.randoms())
 def test_flows_are_of_those_who_are_there_and_moves_of_those_who_stay(places, rng):
     places |= {(episode, t, 9): t for episode in range(3) for t in range(3 - episode)} | {(0, 0, 8): 3}
@@ -261,12 +262,6 @@ def test_flows_are_of_those_who_are_there_and_moves_of_those_who_stay(places, rn
             assert sorted(zip(*found, strict=True)) == sorted(true)
 
 
-def test_a_gap_in_an_agents_path_draws_a_warning(read):
-    rows = [*ROWS[:3], ["a", "2", "2", "007", "go", "0"]]
-    with pytest.warns(UserWarning, match="line 3: agent '2' in episode 'a' is missing after step 0"):
-        assert read(text(rows)).next_states.tolist() == [0, -1, -1, -1]
-
-
 def test_a_data_frames_own_types_become_plain_labels_and_numbers(read):
     columns = {"state": [[0, 1], [1, 1]], "action": np.float32([0.1, 2]), "reward": [True, False]}
     data = read(pd.DataFrame({"episode": 0, "step": 0, "agent": [0, 1], **columns}))
@@ -280,11 +275,6 @@ def test_a_data_frames_own_types_become_plain_labels_and_numbers(read):
 def test_the_decimal_mark_can_be_given(read):
     source = text(changed("reward", lambda _: "1,250"), separator="\t")
     assert [read(source, decimal=mark).rewards[0] for mark in ",."] == [1.25, 1250]
-
-
-def test_labels_that_differ_only_in_case_draw_a_warning(read):
-    with pytest.warns(UserWarning, match="'Go' and 'go' count as two actions"):
-        read(text().replace("go", "Go", 1))
 
 
 def test_too_many_states_and_actions_are_refused(read):

@@ -10,10 +10,10 @@ from mfoml_torch.logs.steps import dated_steps, numbered_steps
 from mfoml_torch.logs.table import read_table
 
 
-def steps(**columns):
+def steps(missing=None, **columns):
     table = read_table(pd.DataFrame(columns), Roles(["step"], ["episode"]))
     assert numbered_steps(table) is None
-    return dated_steps(table).tolist()
+    return dated_steps(table, missing).tolist()
 
 
 @pytest.mark.parametrize(
@@ -79,9 +79,27 @@ def test_day_and_month_that_could_be_swapped_get_a_message():
         assert steps(step=["02/03/2024", "01/03/2024"]) == [1, 0]
 
 
-def test_a_skipped_date_draws_a_warning():
-    with pytest.warns(UserWarning, match="from 1 days.* to 2 days.* after 2024-01-02"):
-        assert steps(step=["2024-01-01", "2024-01-02", "2024-01-04"]) == [0, 1, 2]
+@pytest.mark.parametrize(
+    ("times", "places"),
+    [
+        (["2024-01-01", "2024-01-02", "2024-01-04"], [0, 1, 3]),
+        (["2024-01-04", "2024-01-05", "2024-01-07"], [0, 1, 3]),  # a Sunday is no working day
+        (["2023-02", "2023-03", "2024-03"], [0, 1, 13]),
+        (["2023-01-31", "2023-02-28", "2024-02-29"], [0, 1, 13]),
+        ([2013, 2015, 2016], [0, 2, 3]),
+        (["9:00", "9:30", "11:00"], [0, 1, 4]),
+    ],
+    ids=str,
+)
+def test_a_skipped_date_is_refused_unless_its_meaning_is_given(times, places):
+    with pytest.raises(ValueError, match=r"apart.*missing_steps='empty'.*missing_steps='skip'"):
+        steps(step=times)
+    assert (steps("empty", step=times), steps("skip", step=times)) == (places, [0, 1, 2])
+
+
+def test_times_that_fit_no_step_cannot_leave_steps_empty():
+    with pytest.raises(ValueError, match="not by whole steps"):
+        steps("empty", time=["9:00", "9:20", "9:50"])
 
 
 @pytest.mark.parametrize("stray", ["2024-02-30", "2024-13-01", "may", "now", "1.5", "13/13/2024", "week 2024"])

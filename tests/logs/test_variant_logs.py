@@ -45,7 +45,6 @@ def test_each_population_plays_its_own_policy(tmp_path):
     assert frame.action.tolist() == frame.population.tolist()
 
 
-@pytest.mark.filterwarnings("ignore:The equilibrium lies far")
 @pytest.mark.parametrize(
     ("column", "cause"),
     [
@@ -54,28 +53,21 @@ def test_each_population_plays_its_own_policy(tmp_path):
         (lambda log: log.population.where(log.index != 7), "the population is empty"),
     ],
 )
-def test_a_column_that_holds_no_populations_is_ignored_unless_it_is_demanded(log, column, cause):
-    log = log.assign(population=column(log))
-    with pytest.warns(UserWarning, match=f"{cause}.*is ignored"):
-        assert mf.estimate(log).game.shape == (3, 3, 2)
-    with pytest.raises(ValueError, match=cause):
-        mf.estimate(log.rename(columns={"population": "kind"}), columns={"population": "kind"})
+def test_a_column_that_holds_no_populations_is_refused(log, column, cause):
+    with pytest.raises(ValueError, match=f"{cause}.*populations=False"):
+        mf.estimate(log.assign(population=column(log)))
 
 
 @pytest.mark.filterwarnings("ignore:The equilibrium lies far")
 def test_populations_may_be_pooled_or_be_absent_at_times(log):
-    assert mf.estimate(log, populations=False).game.shape == (3, 3, 2)
-    patchy = log[((log.population != 1) | (log.episode < 3)) & ((log.population != 2) | (log.state != 0))]
-    with pytest.warns(UserWarning, match="comes back later"):
-        found = mf.estimate(patchy.assign(population=patchy.population.map(["cat", "ant", "bee"].__getitem__)))
+    assert mf.estimate(log.assign(population=None), populations=False).game.shape == (3, 3, 2)
+    patchy = log[(log.population != 1) | (log.episode < 3)]
+    found = mf.estimate(patchy.assign(population=patchy.population.map(["cat", "ant", "bee"].__getitem__)))
     assert found.populations == ("ant", "bee", "cat")
     assert found.game.shares.tolist() == pytest.approx(patchy.population.value_counts(True)[[1, 2, 0]].tolist())
-    assert found.solution.flow[:, 1, 0].sum() < 1e-9
 
 
 def test_what_no_game_fits_is_refused(log):
-    with pytest.raises(ValueError, match="no agent of population '2' is there at step 0"):
-        mf.estimate(log[(log.population != 2) | (log.step > 0)])
     with pytest.raises(ValueError, match="discount: a stationary game needs one below 1"):
         mf.estimate(log, stationary=True)
     with pytest.raises(ValueError, match="has one step"):

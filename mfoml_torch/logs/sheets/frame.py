@@ -16,4 +16,6 @@ def from_frame(frame: pd.DataFrame, roles: Roles) -> Sheet:
     read = places(positions)
     size = CHUNK_CELLS // len(read)
     chunks = (flat.iloc[first : first + size, read].set_axis(read, axis=1) for first in range(0, len(flat), size))
-    return Sheet(positions, chunks, lambda row: f"log, row {frame.index[row : row + 1].tolist()[0]!r}")
+    return Sheet(
+        list(flat.columns), positions, chunks, lambda row: f"log, row {frame.index[row : row + 1].tolist()[0]!r}"
+    )

@@ -17,8 +17,9 @@ def from_parquet(path: Path, roles: Roles) -> Sheet:
     """Read only the columns that have a role, in batches. The file's own account of its size is checked first."""
     with _opened(path) as file:
         stored, about, notes = file.schema_arrow.names, file.metadata, file.schema_arrow.pandas_metadata or {}
-    # pandas keeps an index that is a range in its notes alone.
+    # pandas keeps an index that is a range in its notes alone. Arrow keeps the note when it drops rows.
     ranges = {x["name"]: x for x in notes.get("index_columns", ()) if isinstance(x, dict) and x["name"] is not None}
+    ranges = {name: x for name, x in ranges.items() if len(range(x["start"], x["stop"], x["step"])) == about.num_rows}
     header = [*stored, *(name for name in ranges if folded(name) not in map(folded, stored))]
     positions = roles.positions(header, str(path))
     names = [header[place] for place in places(positions)]
@@ -40,7 +41,7 @@ def from_parquet(path: Path, roles: Roles) -> Sheet:
                 yield frame[names].set_axis(places(positions), axis=1)
                 done += len(frame)
 
-    return Sheet(positions, chunks(), lambda row: f"{path}, row {row + 1}")
+    return Sheet(header, positions, chunks(), lambda row: f"{path}, row {row + 1}")
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What all forms of a log have in common."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -14,12 +14,14 @@ class Sheet(NamedTuple):
     """The records below a header, empty or not.
 
     Attributes:
+        header: The names of all columns.
         positions: For each role, the places of its columns in the header.
         chunks: The records, some at a time, with those places as column names. Cells are text, or have a type.
         where: Names the line of a record.
         decimal: The decimal mark that is usual in such a file.
     """
 
+    header: Sequence[object]
     positions: dict[str, list[int]]
     chunks: Generator[pd.DataFrame, None, None]
     where: Callable[[int], str]

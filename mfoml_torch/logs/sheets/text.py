@@ -26,7 +26,7 @@ _LONGEST_LINE = 2**24
 def from_text(path: Path, roles: Roles, encoding: str | None) -> Sheet:
     """Find the encoding, the separator and the header of a file, which may be compressed."""
     file = _File(path, roles, encoding)
-    return Sheet(file.positions, file.chunks(), file.where, "," if file.separator == ";" else ".")
+    return Sheet(file.header, file.positions, file.chunks(), file.where, "," if file.separator == ";" else ".")
 
 
 @contextmanager
@@ -58,7 +58,7 @@ class _File:
     """pandas reads the records. The `csv` module, which counts lines, finds the header and places what is wrong."""
 
     def __init__(self, path: Path, roles: Roles, encoding: str | None) -> None:
-        self.path, self.encoding = path, encoding_of(path, encoding)
+        self.path, self.encoding = path, encoding_of(path, encoding, guess=False)
         with opened(path, self.encoding) as file:
             lines = io.StringIO(file.read(_HEAD)).readlines()
         starts = [start for start, line in enumerate(lines[:TITLE_LINES]) if line.strip()]
@@ -72,7 +72,7 @@ class _File:
         with _cells_of_any_length():
             guesses = itertools.starmap(guess, itertools.product(starts, _SEPARATORS))
             header, self.separator, first, self.header_end = max(guesses, key=lambda x: roles.score(x[0]))
-        self.positions = roles.positions(header, f"{path}, line {first}")
+        self.header, self.positions = header, roles.positions(header, f"{path}, line {first}")
         self.width = max(position for position, cell in enumerate(header) if cell.strip()) + 1
         self.n_fields = len(header) + 1  # one to spare, which shows a row that is too long
 

@@ -65,7 +65,7 @@ def from_workbook(path: Path, roles: Roles) -> Sheet:
 
     if has_formulas and (record := _unsaved_formula(path, title, body, read, never_computed)) is not None:
         raise ValueError(f"{where(record)}: a formula has no saved value. Open the file in a spreadsheet, and save it.")
-    return Sheet(positions, chunks(), where)
+    return Sheet(header, positions, chunks(), where)
 
 
 def _unsaved_formula(path: Path, title: str, body: dict[str, Any], read: list[int], never_computed: bool) -> int | None:
