@@ -10,6 +10,7 @@ from mfoml_torch.choices.likelihood import Logits, as_counts, log_likelihood, ob
 from mfoml_torch.core import storage
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
+from mfoml_torch.core.results import check_policy, final_results, provisional
 from mfoml_torch.learning import checkpoints
 from mfoml_torch.learning.fitting import MakeOptimizer, check_optimizer
 from mfoml_torch.learning.loop import CountedBatches, Learner, OutsideFit
@@ -57,7 +58,11 @@ class InverseGame(Learner):
         """Return log π, in the shape `game.shape`."""
         if self._logits.game is not self.game:
             self._logits = self._new_logits(self._logits.temperature)
-        return self._logits().log_softmax(-1)
+        with final_results(self.game) as checker:
+            log_policy = self._logits().log_softmax(-1)
+        if checker.needed:
+            check_policy(self.game, log_policy.exp(), self._logits.temperature)
+        return log_policy
 
     def _new_logits(self, temperature: float) -> Logits:
         return Logits(
@@ -79,10 +84,17 @@ class InverseGame(Learner):
         return CountedBatches(1)
 
     def training_step(self, *_: Any) -> Tensor:
-        return -self._mean(self(), "train")
+        with provisional():
+            return -self._mean(self(), "train")
 
     def on_train_epoch_end(self) -> None:
-        self._log_scores()  # after the step, so that they are those of the weights in this epoch's checkpoint
+        with provisional():
+            self._log_scores()  # after the step, so that they are those of the weights in this epoch's checkpoint
+
+    @torch.no_grad()
+    def on_train_end(self) -> None:
+        """Refuse a fitted game that cannot hold its equilibrium."""
+        self()
 
     @OutsideFit
     def validation_step(self, *_: Any) -> None:

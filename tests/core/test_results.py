@@ -8,6 +8,7 @@ from torch import nn
 
 import mfoml_torch as mf
 from tests.formulas import F64, Fn
+from tests.training import fit
 
 
 def doubles(values):
@@ -145,3 +146,14 @@ def test_each_game_of_a_batch_is_asked_with_its_own_stand_ins():
     ):
         with pytest.raises(ValueError, match="game 2 of the batch: the ferry sinks"):
             call(fares)
+
+
+def test_an_inverse_game_is_asked_when_its_fit_ends():
+    def fitted(counts):
+        game = ferry(0.0)
+        game.reward.fare = nn.Parameter(doubles(1.0))  # at first, the ferry sinks
+        fit(mf.InverseGame(game, [[counts]], optimizer=lambda weights: torch.optim.SGD(weights, 4)), 8)
+
+    fitted([3, 1])
+    with pytest.raises(ValueError, match="sinks"):
+        fitted([1, 3])
