@@ -10,6 +10,7 @@ import mfoml_torch as mf
 from mfoml_torch.core.game import varied
 from mfoml_torch.games.parts import FixedKernel
 from tests import random_games, reference
+from tests.formulas import Fn
 
 
 def endless(game, discount=0.8, **options):
@@ -41,7 +42,10 @@ def plain_scores(game, policy, flow):
     (reward, kernel), policy, masses = tables(game, flow), policy.numpy(), np.asarray(flow).sum(1)
     system = np.eye(game.n_states) - game.discount * np.einsum("sa,san->sn", policy, kernel)
     own = np.linalg.solve(system, (policy * reward).sum(1))
-    return masses @ (plain_q(game, flow)[1] - own), masses @ own
+    q, values = plain_q(game, flow)
+    visits = np.linalg.solve(system.T, game.initial.numpy()) * (masses < 1e-10)
+    on_the_way = visits @ (values - (policy * np.where(policy > 0, q, 0)).sum(1))
+    return masses @ (values - own) + on_the_way, masses @ own
 
 
 class Crowding(nn.Module):
@@ -93,6 +97,31 @@ def test_a_solution_is_an_equilibrium_at_rest(finite, discount):
     assert solution.values.shape == (game.n_states,)
 
 
+def task_that_ends():
+    """State 0 leads to 1, where action 0 wins 10, and then to 2 for good."""
+    prize = Fn(lambda m, t, flow: torch.tensor([[0, 0], [10, 0], [0, 0]]))
+    return mf.Game(prize, FixedKernel(torch.eye(3)[[1, 2, 2], None]), [1, 0, 0], None, 2, discount=0.9)
+
+
+def test_throwing_the_prize_away_is_no_equilibrium():
+    chances = torch.tensor([0, 0.25, 1], dtype=torch.float64, requires_grad=True)
+    scores = mf.exploitability(task_that_ends(), torch.stack([1 - chances, chances], -1)[:, None].expand(-1, 3, -1))
+    assert_near(scores.detach(), [0, 2.25, 9])
+    assert torch.autograd.grad(scores[1], chances)[0][1].item() == pytest.approx(9)
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"solver": mf.MirrorDescent(0.1)}], ids=str)
+def test_a_solution_wins_the_prize(options):
+    solution = mf.solve(task_that_ends(), **options)
+    assert (solution.policy[1].tolist(), solution.exploitability) == ([1, 0], 0)
+
+
+def test_a_logit_solution_reports_what_it_loses_on_the_way():
+    game = task_that_ends()
+    for solution in (mf.solve(game, temperature=10), mf.EquilibriumLayer(game, temperature=10)()):
+        assert solution.exploitability == pytest.approx(9 * special.expit(-1))
+
+
 def test_a_periodic_chain_has_the_mean_of_its_cycle():
     cycle = [[0, 1, 0, 0], [0, 0, 0.25, 0.75], [1, 0, 0, 0], [1, 0, 0, 0]]
     expected = [1 / 3, 1 / 3, 1 / 12, 1 / 4]
@@ -126,6 +155,7 @@ def test_agents_who_choose_a_class_for_good_are_solved_for(appeal):
     solution = mf.solve(game)
     assert solution.flow[2].sum().item() == pytest.approx((1 + appeal) / 2, abs=1e-5)
     assert_near(mf.induced_flow(game, solution.policy), solution.flow)
+    assert mf.solve(game, tol=1e-4).flow[2].sum().item() == pytest.approx((1 + appeal) / 2, abs=1e-4)
     game.reward.appeal.requires_grad_()
     with pytest.raises(mf.NoGradient, match="several closed classes"):
         mf.EquilibriumLayer(game)().flow[1].sum().backward()

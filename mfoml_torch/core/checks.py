@@ -20,6 +20,8 @@ TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
 # How far probabilities may sum from 1 and still count as rounded, not wrong.
 ROUNDING = 1e-4
+# Entries of a flow up to this size are a solver's noise, not mass.
+NOISE = 1e-10
 # The largest single piece of memory that the library sets out to fill.
 MAX_BYTES = 4 * 2**30
 # A solver holds some forty tensors with an entry for each step, state and action.

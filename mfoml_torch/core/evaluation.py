@@ -69,7 +69,7 @@ class Evaluation:
 
     @cached_property
     def exploitability(self) -> float:
-        """That of a single policy."""
+        """That of a single policy, as solvers see it: without states that have no mass, since `score` costs more."""
         return self.modules.timeline.total(self.step_gaps).item()
 
     @property
@@ -77,6 +77,11 @@ class Evaluation:
         """That of each game `[B]` that the timeline holds."""
         gaps, count = self.step_gaps, self.modules.timeline.n_games
         return count * (gaps * self.modules.timeline.weights(gaps)).view(-1, count).sum(0)
+
+    def score(self) -> Tensor:
+        """Return the whole exploitability `[...]`."""
+        scored = self.modules.timeline.scored(self.modules.initial, self.policy, self.flow, self.kernels)
+        return self.modules.timeline.total(self.step_gaps) if scored is self.flow else self.mdp.gap(scored)
 
     def welfare(self) -> Tensor:
         """Return the population's mean return `[...]`."""

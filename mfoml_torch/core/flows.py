@@ -74,14 +74,15 @@ def best_response(game: Game, flow: TensorLike) -> Tensor:
 def exploitability(game: Game, policy: PolicyLike) -> Tensor:
     """Return `[...]`, the most that one agent gains by leaving `policy` `[..., T, S, A]` while all others keep it.
 
-    It is 0 exactly at an equilibrium. In a stationary game it is Σ μ(s) (V*(s) − V^π(s)), with the long-run masses μ.
-    With several populations it is their mean, weighted by their shares. With shocks it is an expectation, and the
-    agent knows those so far. A `policy` may also be a module `policy(t, mass, shock)` that reads the crowd.
+    It is 0 exactly at an equilibrium. In a stationary game it is Σ μ(s) (V*(s) − V^π(s)), with the long-run masses μ,
+    plus what is lost on the way from `initial` in states that have no such mass. With several populations it is their
+    mean, weighted by their shares. With shocks it is an expectation, and the agent knows those so far. A `policy` may
+    also be a module `policy(t, mass, shock)` that reads the crowd.
     """
     with final_results(game) as checker, in_use(game) as modules:
         here = Evaluation(modules, as_policy("policy", game, policy))
         checker.check(here.policy, here.flow, here.mdp)
-        return here.mdp.gap(here.flow)
+        return here.score()
 
 
 def _against(game: Game, modules: CheckedModules, flow: TensorLike, temperature: float = 0.0) -> tuple[Tensor, MDP]:

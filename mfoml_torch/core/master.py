@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
+from mfoml_torch.core.checks import NOISE
 from mfoml_torch.core.equations import flow_of, next_masses
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import evaluating, on_values
@@ -18,8 +19,6 @@ from mfoml_torch.core.tree import line
 
 # A table, or a module or function that reads the crowd.
 PolicyLike: TypeAlias = checks.TensorLike | Callable[..., Any]
-# Entries of a flow up to this size are a solver's noise, not mass.
-NOISE = 1e-10
 
 
 class MassesLast(nn.Module):

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks, compiled
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.checks import NOISE, TensorLike
 from mfoml_torch.core.game import Game, in_use
 from mfoml_torch.core.layout import Spaces
-from mfoml_torch.core.master import NOISE, PolicyLike, tabulated
+from mfoml_torch.core.master import PolicyLike, tabulated
 from mfoml_torch.core.modes import all_entries, eager, on_values
 from mfoml_torch.core.tables import compact, row_sums
 

@@ -188,11 +188,12 @@ class _Call:
             def ignores(*flows: Tensor) -> bool:
                 return bool(all_entries(on_batch(ignoring, *(x[None] for x in (*flows, *tensors)))[0]).all())
 
-            if (found := responding_alone(variants.checked(), temperature, ignores)) is None:
+            if (found := responding_alone(modules := variants.checked(), temperature, ignores)) is None:
                 raise _ReadsFlow
             mdp, q, policy, flow = found
             with torch.no_grad():
-                gap = replace(mdp, rewards=mdp.rewards.detach()).gap(flow).detach()
+                scored = mdp.timeline.scored(modules.initial, policy, flow, mdp.kernels)
+                gap = replace(mdp, rewards=mdp.rewards.detach()).gap(scored).detach()
             return [gap, *self._laid_out(policy, flow, values_of(q, temperature), q)]
 
         try:

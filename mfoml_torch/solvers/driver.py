@@ -22,7 +22,7 @@ from mfoml_torch.solvers.advice import advice
 from mfoml_torch.solvers.base import Method, Solver, check_solver, public_state
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
-from mfoml_torch.solvers.long_run import keeping_flow, warn_of_creeping
+from mfoml_torch.solvers.long_run import keeping_flow, right_on_the_way, warn_of_creeping
 from mfoml_torch.solvers.problem import Problem, problem_of
 from mfoml_torch.solvers.rules import default_rule
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution, laid_out
@@ -116,7 +116,9 @@ def drive(
     The solution is flat, unless it is to be `public`.
     """
     began, solver = time.perf_counter(), InTurn(goal, default_rule) if solver is None else solver
-    confirming, layout = tol is None and not goal.temperature, problem.game.layout
+    confirmations, layout = [goal.confirmed] if tol is None and not goal.temperature else [], problem.game.layout
+    if problem.timeline.long_run and not (goal.temperature or goal.every_step):
+        confirmations.append(right_on_the_way)
     tol = goal.default_tolerance(problem) if tol is None else tol
     history: list[Record] = []
     errors: list[float] = []
@@ -132,9 +134,10 @@ def drive(
                 played = as_policy("the solver's policy", problem.flat if own else problem.game, played)
             here = problem.evaluate(played)
             converged = (error := goal.error(here)) <= tol
-            if converged and confirming:
-                found = goal.confirmed(problem, here, tol)
-                here, doubt, converged = (here, found, False) if isinstance(found, str) else (found, "", True)
+            for confirm in confirmations:
+                if converged:
+                    found = confirm(problem, here, tol)
+                    here, doubt, converged = (here, found, False) if isinstance(found, str) else (found, "", True)
             errors.append(error)
             history.append(Record(here.exploitability, time.perf_counter() - began))
             steps = len(history) - 1
@@ -172,15 +175,16 @@ def drive(
 def _solution(
     problem: Problem, goal: Goal, best: Evaluation, policy: Tensor, converged: bool, history: list[Record]
 ) -> Solution:
-    """Fill in a best response where there is no mass, which changes neither the flow nor the error."""
+    """Fill in a best response where there is no mass, which leaves the flow as it is."""
     q = goal.q_values(best)
     if not (occupied := best.flow.any(-1, keepdim=True)).all():
         filled = torch.where(occupied, policy, response_to(q, goal.temperature))
         policy = keeping_flow(problem, best, filled) if problem.timeline.long_run else filled
+    score = best.exploitability
+    if (scored := problem.timeline.scored(best.modules.initial, policy, best.flow, best.kernels)) is not best.flow:
+        score = best.mdp.gap(scored).item()
     values = values_of(q, goal.temperature)
-    return Solution(
-        policy, best.flow, best.exploitability, converged, len(history) - 1, history, values=values, q_values=q
-    )
+    return Solution(policy, best.flow, score, converged, len(history) - 1, history, values=values, q_values=q)
 
 
 class _Progress:

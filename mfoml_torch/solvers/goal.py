@@ -43,9 +43,7 @@ class Goal:
         if self.temperature:
             difference = here.policy - response_to(self.q_values(here), self.temperature)
             return (difference * here.flow.any(-1, keepdim=True)).abs().max().item()
-        if not self.every_step:
-            return here.exploitability
-        error = max(here.exploitability, here.step_gaps.max().item())
+        error = max(here.exploitability, here.step_gaps.max().item()) if self.every_step else here.exploitability
         if here.modules.timeline.long_run:  # a trace of the way there lets a method see its progress in empty states
             error += torch.finfo(here.flow.dtype).eps * _state_gaps(here).max().item()
         return error

@@ -10,10 +10,10 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.checks import NotFiniteError
-from mfoml_torch.core.equations import flow_of, values_of
+from mfoml_torch.core.checks import NOISE, NotFiniteError
+from mfoml_torch.core.equations import flow_of, response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation, freeze
-from mfoml_torch.core.policies import NOISE, followed_by, proportional
+from mfoml_torch.core.policies import followed_by, proportional
 from mfoml_torch.core.timelines.markov import MarkovChain
 from mfoml_torch.solvers.problem import Problem
 
@@ -33,6 +33,18 @@ def steady_policy(problem: Problem, flow: Tensor, slack: float) -> Tensor:
     links = MarkovChain.of(mdp.kernels[0], erring[0]).long_run(problem.initial)
     thinning = torch.finfo(flow.dtype).eps * (crowds / links)[crowds > 0].min().clamp(max=1)
     return followed_by(flow_of(crowds, best) + thinning * flow_of(links, erring), best, problem.allowed)
+
+
+def right_on_the_way(problem: Problem, here: Evaluation, tol: float) -> Evaluation | str:
+    """Take a policy whose long run is within `tol`, and return one whose way there is too, or else why not."""
+    if (score := here.score().item()) <= tol:
+        return here
+    with suppress(NotFiniteError):
+        empty = here.flow.sum(-1, keepdim=True) <= NOISE
+        mended = problem.evaluate(torch.where(empty, response_to(here.mdp.optimal_q), here.policy))
+        if mended.score() <= tol:
+            return mended
+    return f"It loses {score:.3g} on the way from initial, and a best response there leads to another long run."
 
 
 def keeping_flow(problem: Problem, here: Evaluation, filled: Tensor) -> Tensor:

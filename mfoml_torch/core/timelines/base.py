@@ -116,6 +116,10 @@ class Timeline(ABC):
         """Return the flow `[..., T, S, A]` of a policy under `kernels` that are known beforehand."""
         return self.forward(initial, policy, lambda t, _: self.kernel_of_level(t, kernels))[0]
 
+    def scored(self, initial: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Return the weights `[..., T, S, A]` of a policy's losses in its exploitability: its flow, or more."""
+        return flow
+
     def kernel_of_level(self, t: int, kernels: Sequence[Kernel]) -> Kernel:
         """Return the kernels of a level's steps as one."""
         return kernels[t]

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from mfoml_torch.core.checks import NOISE
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.equations import flow_of, q_of, response_to, values_of
 from mfoml_torch.core.kernels import Kernel, kernel_of
@@ -61,6 +62,17 @@ class Loop(Timeline):
 
         flow = flow_of(_each(long_run, (initial, 1), (policy[..., 0, :, :], 2)), policy[..., 0, :, :])
         return flow.unsqueeze(-3), [kernel_at(0, flow)]
+
+    def scored(self, initial: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Add the discounted visits, on the way from `initial`, to the states that have no mass in the long run."""
+        if not all_entries(empty := flow.sum(-1) <= NOISE).any():
+            return flow
+
+        def visits(kernel: Kernel, _: Tensor, policy: Tensor) -> Tensor:
+            return MarkovChain.of(kernel, policy).visits(initial, self.discount)
+
+        passing = self._each(visits, kernels[0], flow, policy).unsqueeze(-2) * empty
+        return flow + flow_of((1 - self.discount) * passing, policy)
 
     def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], _: Tensor | None, policy: Tensor) -> Tensor:
         return self._each(self._values, kernels[0], rewards, policy)

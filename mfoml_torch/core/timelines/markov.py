@@ -31,6 +31,11 @@ class MarkovChain:
         """Return the discounted sums `[S]` of `rewards` `[S]`."""
         return resolvent.solve(discount * self.weights, self.targets, torch.full_like(rewards, 1 - discount), rewards)
 
+    def visits(self, initial: Tensor, discount: float) -> Tensor:
+        """Return the discounted visits `[S]` to each state, from `initial` `[S]`."""
+        leak = torch.full_like(initial, 1 - discount)
+        return resolvent.solve(discount * self.weights, self.targets, leak, initial, transposed=True)
+
     @cached_property
     def classes(self) -> tuple[Tensor, Tensor]:
         """For each state `[S]`: a number for the closed class that it must end in, and whether it lies in one.
