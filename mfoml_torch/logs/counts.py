@@ -27,8 +27,9 @@ _ROLES = ("episode", "step", "agent", "population", "state", "action", "reward",
 # Names of columns that may say how many choices a row stands for, and of those that tell single choices apart.
 _COUNTING = re.compile(
     r"^(n\d?|no\.?|#|0|size|sum|volume|flow|people|persons|agents|trips|choices|times|cases|obs|observations)$"
-    r"|^(n|no|nr|nb|#)[ _.]|[ _]n$|counts?(?![a-z])|^cnt|freq|^num(ber)?s?([ _.]|$)|weight|^wg?t$|total|tally|^qty"
-    r"|quantity|share|percent|anzahl|nombre|effectif|cantidad"
+    r"|^(n|no|nr|nb|#)[ _.]|[ _]n$|(?<!ac)(?<!dis)counts?(?![a-z])|^cnt|freq|^num(ber)?s?([ _.]|$)"
+    r"|weight|^wg?t$|total|tally|^qty|quantity|households|migrants|movers|share|percent"
+    r"|anzahl|nombre|effectif|cantidad"
 )
 _NAMING = re.compile(r"^$|^unnamed|^index$|(^|[ _])id$|^simulated_with_seed$")
 # Of the game's labels, so many are searched for one that looks like a stray one.

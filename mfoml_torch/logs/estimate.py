@@ -20,7 +20,7 @@ from mfoml_torch.logs.columns import Columns, Roles, option
 from mfoml_torch.logs.groups import TO_POOL, check_populations, refuse_shocks
 from mfoml_torch.logs.lookalikes import settle_spelling
 from mfoml_torch.logs.steps import check_missing_steps
-from mfoml_torch.logs.support import distance
+from mfoml_torch.logs.support import distance, reads_crowd
 from mfoml_torch.logs.table import Table, read_table
 from mfoml_torch.logs.trajectories import Trajectories
 from mfoml_torch.logs.turnover import with_absences
@@ -204,10 +204,11 @@ def _doubts(found: Estimate, data: Trajectories, farthest_step: int) -> Iterator
             f"Agents get to the state {data.state_names[guessed.argmax() % n_present]!r} before the end, and the log "
             "shows no move out of it. Add episodes that go on from there."
         )
-    if game.horizon is None and data.waiting is not None and data.state_names[-1].strip("()") == "gone":
+    empties = game.horizon is None and data.n_absent and data.state_names[-1].strip("()") == "gone"
+    if empties and (data.waiting is not None or reads_crowd(game)):
         yield (
-            "New agents replace those who leave, which a stationary game cannot hold: in its long run all are gone. "
-            "Leave out stationary, to fit the log's own steps."
+            "A stationary game does not replace those who leave, so in its long run all are gone, and nobody meets the "
+            "crowds of the log. Leave out stationary, to fit the log's own steps."
         )
     elif found.distance > _FAR:
         when = "" if game.horizon is None else f"at step {farthest_step}, "

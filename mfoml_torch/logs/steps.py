@@ -48,7 +48,7 @@ def dated_steps(table: Table, missing_steps: str | None = None, horizon: int = 0
     """Return each row's step `[R]`, counted from the earliest date or time of its episode.
 
     If one episode has all that the log holds, then all episodes share that calendar, and may begin late in it.
-    Working days follow each other, unless a game's `horizon` has room for the weekends too.
+    Steps may be working days, or every other day or year, unless a game's `horizon` has room for those between.
     """
     moments, ranks = np.unique(dates.moments_of(table), return_inverse=True)
     codes = ranks[table.codes["step"]]
@@ -58,32 +58,46 @@ def dated_steps(table: Table, missing_steps: str | None = None, horizon: int = 0
         episodes = np.zeros(len(moments), dtype=int)
     else:
         codes, moments = own, moments[visited]
-    starts, goes_on = np.searchsorted(episodes, episodes), episodes[:-1] == episodes[1:]
+    starts, goes_on = np.asarray(np.searchsorted(episodes, episodes)), episodes[:-1] == episodes[1:]
     strides = np.ones(len(moments), dtype=np.int64)  # from the moment before
     if missing_steps != "skip" and goes_on.any():
-        room = horizon > ((moments - moments[starts]) // _DAY).max()
-        strides[1:][goes_on] = _strides(moments[:-1][goes_on], moments[1:][goes_on], missing_steps == "empty", room)
+        before, after, periods = moments[:-1][goes_on], moments[1:][goes_on], _periods(moments, starts)
+        fitting = periods if periods is not None and periods.max() < horizon else None
+        if missing_steps is None and not (_are_even(before, after) if fitting is None else np.diff(fitting).max() == 1):
+            gaps = after - before
+            raise ValueError(
+                f"log: its steps lie up to {pd.Timedelta(gaps.max())} apart, after "
+                f"{pd.Timestamp(before[gaps.argmax()])}, so some may be missing. {IF_STEPS_ARE_MISSING}"
+            )
+        if fitting is not None:
+            return fitting[codes]
+        if missing_steps == "empty":
+            strides[1:][goes_on] = _strides(after - before if periods is None else np.diff(periods)[goes_on])
     steps = strides.cumsum()
     return (steps - steps[starts])[codes]
 
 
-def _strides(before: np.ndarray, after: np.ndarray, may_be_empty: bool, room_for_weekends: bool) -> np.ndarray | int:
-    """Return by how many steps each moment comes after the one before."""
+def _periods(moments: np.ndarray, starts: np.ndarray) -> np.ndarray | None:
+    """Count the years, quarters, months, weeks or days since `moments[starts]`: the longest that are whole, if any."""
+    for shifted in (moments, moments + _DAY):  # a month may be given by its last day
+        months = shifted.astype("M8[M]")
+        if np.ptp(shifted - months) == 0:
+            elapsed, lengths = (months - months[starts]).astype(np.int64), [12, 3, 1]
+            break
+    else:
+        elapsed, lengths = (moments - moments[starts]) / _DAY, [7, 1]
+    return next(((elapsed // n).astype(np.int64) for n in lengths if not (elapsed % n).any()), None)
+
+
+def _are_even(before: np.ndarray, after: np.ndarray) -> bool:
+    """Tell whether the moments of successive steps are evenly spaced, or are successive working days."""
     gaps, days = after - before, np.stack([before, after]).astype("M8[D]")
-    if (lengths := gaps / gaps.min()).max() < _UNEVEN:
-        return 1
-    found = (
-        f"log: its steps lie from {pd.Timedelta(gaps.min())} to {pd.Timedelta(gaps.max())} apart, the most after "
-        f"{pd.Timestamp(before[gaps.argmax()])}"
-    )
-    if not may_be_empty:
-        if np.is_busday(days).all() and (np.busday_count(*days) == 1).all() and not room_for_weekends:
-            return 1
-        raise ValueError(f"{found}, so some may be missing. {IF_STEPS_ARE_MISSING}")
-    months = days.astype("M8[M]")
-    if np.ptp(days - months) == 0 or ((days + _DAY).astype("M8[M]") != months).all():
-        gaps = gaps if gaps.min() < _DAY else (months[1] - months[0]).astype(int)
-    lengths = gaps / np.median(gaps[lengths < _UNEVEN])
+    return bool(gaps.max() / gaps.min() < _UNEVEN or (np.is_busday(days).all() and (np.busday_count(*days) == 1).all()))
+
+
+def _strides(gaps: np.ndarray) -> np.ndarray:
+    """Return how many steps each gap is long, given that the shortest are one step."""
+    lengths = gaps / np.median(gaps[gaps / gaps.min() < _UNEVEN])
     if abs(lengths - lengths.round()).max() > 0.2:
-        raise ValueError(f"{found}, and not by whole steps. Round the times, or number the steps.")
+        raise ValueError("log: its times lie unevenly apart, and not by whole steps. Round them, or number the steps.")
     return lengths.round().astype(np.int64)

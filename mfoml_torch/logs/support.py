@@ -17,6 +17,13 @@ from mfoml_torch.solvers.problem import Problem
 _MATTERS = 0.1
 
 
+def reads_crowd(game: Game) -> bool:
+    """Tell whether a fitted game depends on the flow."""
+    inner = flat(game)
+    flow = inner.allowed.to(inner.initial)
+    return not ignores_flow(CheckedModules(inner), flow, flow / flow[0].numel())
+
+
 def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tuple[float, int]:
     """Return the share of the present agents by which a `flow` differs from the log beyond chance, and the worst step.
 
@@ -58,7 +65,7 @@ def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tupl
         # A slope is known to two standard errors, 2σ/(s√n), where s is about a quarter of the range. A game that
         # reads no crowd at all may have a capacity that the log never reached, which no slope would show.
         reach = _MATTERS * math.sqrt(data.present.sum() / game.n_actions) / (8 * max(noise, 1e-6))
-        reach = 1 if ignores_flow(CheckedModules(flat(game)), flow, highest[:, :-1]) else max(reach, 1)
+        reach = max(reach, 1) if reads_crowd(game) else 1
         beyond = (choices(flow) - highest - torch.maximum(reach * (highest - lowest), chance(highest))).clamp(min=0)
         gaps = torch.stack([gaps, beyond[:, :-1].sum((1, 2)), beyond[:, -1].sum(1)]).amax(0)
     return min(gaps.max().item() * float(data.weights.sum() / data.present.sum()), 1.0), int(gaps.argmax())

@@ -114,12 +114,27 @@ def test_a_label_is_never_taken_for_another_state(names, states):
         counted(game(state_names=names and list(names)), state=list(states), action=0)
 
 
-def test_a_weekend_is_skipped_only_if_the_game_has_no_room_for_it():
-    log = pd.DataFrame({"date": ["2024-01-04", "2024-01-05", "2024-01-08"], "state": 0, "action": 0})
+@pytest.mark.parametrize(
+    ("dates", "counts"),
+    [
+        (["2024-01-04", "2024-01-05", "2024-01-08"], [1, 1, 0, 0, 1]),
+        (["2024-01-01", "2024-01-03", "2024-01-05"], [1, 0, 1, 0, 1]),
+        ([2011, 2013, 2015], [1, 0, 1, 0, 1]),
+    ],
+    ids=str,
+)
+def test_regular_gaps_are_skipped_only_if_the_game_has_no_room_for_them(dates, counts):
+    log = pd.DataFrame({"date": dates, "state": 0, "action": 0})
     assert mf.read_counts(log, game(3)).sum((1, 2)).tolist() == [1, 1, 1]
     with pytest.raises(ValueError, match="some may be missing"):
         mf.read_counts(log, game(5))
-    assert mf.read_counts(log, game(5), missing_steps="empty").sum((1, 2)).tolist() == [1, 1, 0, 0, 1]
+    assert mf.read_counts(log, game(5), missing_steps="empty").sum((1, 2)).tolist() == counts
+
+
+@pytest.mark.parametrize("period", ["D", "W", "MS", "ME", "QS", "QE", "YS", "h"])
+def test_a_short_log_of_whole_periods_has_no_gaps(period):
+    log = pd.DataFrame({"date": pd.date_range("2023-01-01", periods=3, freq=period), "state": 0, "action": 0})
+    assert mf.read_counts(log, game(100))[:4].sum((1, 2)).tolist() == [1, 1, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -133,7 +148,7 @@ def test_counts_under_another_name_are_not_read_as_one_choice_a_row(name, action
 
 
 def test_other_columns_beside_single_choices_are_no_counts():
-    assert counted(game(), state=0, action=[0, 0, 1], mileage=[5, 6, 7], country=1) == {(0, 0, 0): 2, (0, 0, 1): 1}
+    assert counted(game(), state=0, action=[0, 0, 1], mileage=[5, 6, 7], discount=2) == {(0, 0, 0): 2, (0, 0, 1): 1}
     assert counted(game(), state=0, action=[0, 1], agent=[4, 5], age=[30, 40]) == {(0, 0, 0): 1, (0, 0, 1): 1}
     assert counted(game(), state=0, action=[0, 1], town=["a", "b"], n=1) == {(0, 0, 0): 1, (0, 0, 1): 1}
 

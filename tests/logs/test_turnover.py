@@ -81,7 +81,7 @@ def test_in_a_stationary_game_agents_come_back_but_are_not_replaced():
     naps = [NAP, None] * 3
     found = mf.estimate(paths([WORK] * 6, naps, [WORK, *naps[:-1]]), stationary=True, discount=0.5)
     assert found.solution.values.tolist() == pytest.approx([2.5 / 0.75, 1.25 / 0.75], abs=1e-4)
-    with pytest.warns(UserWarning, match="New agents replace those who leave"):
+    with pytest.warns(UserWarning, match="does not replace those who leave"):
         found = mf.estimate(paths(*([None] * k + [GO, WIN] for k in range(4))), stationary=True, discount=0.5)
     assert not found.converged
 
@@ -120,6 +120,10 @@ def test_a_crowd_is_a_share_of_all_or_of_the_present_as_the_rewards_show(among_p
     found = mf.estimate(pd.DataFrame(rows, columns=HEADER))
     north = found.solution.policy[1, 0, found.game.action_names.index("north")].item()
     assert (found.converged, north) == (True, pytest.approx(5 / 8 if among_present else 2 / 3, abs=0.01))
+    if not among_present:
+        with pytest.warns(UserWarning, match="converged=False"):
+            found = mf.estimate(pd.DataFrame(rows, columns=HEADER), stationary=True, discount=0.9)
+        assert "nobody meets the crowds" in found.doubts[-1]
 
 
 @given(
