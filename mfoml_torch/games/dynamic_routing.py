@@ -58,8 +58,8 @@ def dynamic_routing(
             a zone, give it one name as an origin and another as a destination.
         demands: Likewise, rows (origin, destination, vehicles, departure=0). A departure is a time, not a step.
         horizon: The number of steps. By default everyone can arrive even if all links are at their slowest.
-        dt: The length of a step. By default it is the least of the links' times above 0. Without a `horizon`, a small
-            network gets a fraction of that, if vehicles would otherwise reach links between steps.
+        dt: The length of a step. By default it is the least time above 0 of a link that leads to a destination. Without
+            a `horizon`, a small network gets a fraction of that, if vehicles would otherwise reach links between steps.
         max_slowdown: There is room for each link to take this multiple of its time. By default there is room for all
             vehicles at once, or in a large game without a `horizon` for twice the time at a static equilibrium. Give
             less for fewer states, or more to leave room for changing the constants.

@@ -198,6 +198,10 @@ def test_a_short_link_that_is_unused_or_jammed_is_no_obstacle():
     assert best_trip(dynamic_routing(links, [("a", "b", 3)], dt=1)) == pytest.approx(2)
 
 
+def test_a_link_that_leads_to_no_destination_does_not_set_the_step():
+    assert dynamic_routing([("c", "x", 1e-6, 1), *ROADS], TRIPS).transition.dt == 1
+
+
 def test_links_of_time_0_are_passed_at_once_and_count_their_vehicles():
     connectors = [("from", "a"), ("a", "from"), ("b", "x"), ("x", "y"), ("y", "x"), ("c", "to"), ("to", "c")]
     links = [*((*ends, 0, 0) for ends in connectors), ROADS[0], ("y", *ROADS[1][1:])]

@@ -21,7 +21,7 @@ _FEW_STEPS, _MANY_STEPS, _MANY_TRIPS = 100, 2000, 100
 
 def step_length(network: Network, dt: float | None, horizon: int | None) -> float:
     """Return the default length of a step, or check the user's `dt`. A `horizon` counts in the least link time."""
-    least = min((time for time in network.empty.tolist() if time), default=1.0)
+    least = min((time for time in network.empty[network.usable.any(0)].tolist() if time), default=1.0)
     given = least if dt is None and horizon is not None else dt
     if len(network.trips) > _MANY_TRIPS:
         return given or least
