@@ -42,7 +42,8 @@ from mfoml_torch.solvers.prior_descent import PriorDescent
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution
 from mfoml_torch.solvers.tuning import tune
-from mfoml_torch.welfare import Optimum, price_of_anarchy, social_optimum, social_welfare
+from mfoml_torch.welfare.planner import Optimum, price_of_anarchy, social_optimum
+from mfoml_torch.welfare.returns import social_welfare
 
 if TYPE_CHECKING:
     from mfoml_torch import plots

@@ -1,0 +1,141 @@
+"""The most that a planner can earn the population, and how many times worse its equilibria are."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.game import Game, check_finite_horizon, varied
+from mfoml_torch.core.jacobian import Jacobian
+from mfoml_torch.core.master import PolicyLike
+from mfoml_torch.core.modes import constant, differentiating
+from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.policies import first_policy
+from mfoml_torch.core.results import check_policy, provisional
+from mfoml_torch.core.standard import standard_policy
+from mfoml_torch.solvers.driver import solve
+from mfoml_torch.solvers.problem import Problem, problem_of
+from mfoml_torch.welfare.curvature import Curvature
+from mfoml_torch.welfare.returns import social_welfare
+from mfoml_torch.welfare.search import Point, Search
+
+# As shares of a typical return: the first-order gain at which a climb ends, and the gap that an optimum may leave.
+_TOLERANCE, _GAP = 1e-7, 1e-5
+_STATIONARY = "Give it a horizon. social_welfare still scores a policy's long run."
+_AT_LEAST = (
+    "The ratio of social_optimum(game).welfare and social_welfare(game, solve(game).policy), the larger in size over "
+    "the smaller, is a lower bound on the price of anarchy."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best `policy` that a planner has found and its `flow`, both `[T, S, A]`, with their `welfare`.
+
+    Attributes:
+        upper: No policy has a higher welfare than this. It is infinite where no bound is known.
+        converged: Whether `welfare` comes so close to `upper` that it is the global optimum. If not, it is only a lower
+            bound on that.
+    """
+
+    policy: Tensor = field(repr=False)
+    flow: Tensor = field(repr=False)
+    welfare: float
+    upper: float
+    converged: bool
+
+
+@constant
+def social_optimum(game: Game, *, initial_policy: TensorLike | None = None) -> Optimum:
+    """Search for the policy with the highest welfare. The optimum lies between the result's `welfare` and its `upper`.
+
+    The two meet where transitions ignore the flow, and the welfare is concave in it, as under congestion, or convex in
+    a small game. Otherwise `converged` is False, and the result is the best local optimum from many starts, of which
+    `initial_policy` `[T, S, A]` is one.
+    """
+    with problem_of(game) as problem:
+        check_finite_horizon("social_optimum", game, _STATIONARY)
+        return _optimum(game, problem, Curvature(problem), initial_policy)
+
+
+@constant
+def price_of_anarchy(game: Game, policy: PolicyLike | None = None) -> float:
+    """Return how many times worse the worst equilibrium is than the planner's optimum, which is at least 1.
+
+    It is the ratio of the costs if both welfares are negative, and of the gains if both are positive. The game must be
+    monotone, so that its equilibria are all as good, unless `policy` `[T, S, A]` names the one to compare. A game whose
+    `social_optimum` does not converge is refused.
+    """
+    with problem_of(game) as problem:
+        check_finite_horizon("price_of_anarchy", game, _STATIONARY)
+        if (curvature := Curvature(problem)).obstacle is not None:
+            raise ValueError(
+                f"game: {curvature.obstacle}, so it is not known to be monotone or to have a concave welfare. An "
+                f"optimum may be a local one, and an equilibrium need not be the worst of several. {_AT_LEAST}"
+            )
+        if policy is None and not curvature.monotone:
+            raise ValueError(
+                "game: is not strictly monotone, so it may have several equilibria, and the one that solve finds need "
+                f"not be the worst. Search with solve(game, initial_policy=...), and pass the worst as policy. "
+                f"{_AT_LEAST}"
+            )
+        policy = solve(game).policy if policy is None else game.layout.public(first_policy("policy", game, policy))
+        selfish, optimum = social_welfare(game, policy).item(), _optimum(game, problem, curvature, policy)
+    if not optimum.converged:
+        why = "the search fell short" if curvature.concave else "its welfare is not concave in the flow"
+        raise ValueError(
+            f"game: its optimum is only known to lie between {optimum.welfare:.6g} and {optimum.upper:.6g}, since "
+            f"{why}, and the best that was found may be a local one. {_AT_LEAST}"
+        )
+    planned = max(optimum.welfare, selfish)
+    if selfish * planned <= 0 and selfish != planned:
+        raise ValueError(
+            f"game: its welfare is {selfish:.6g} at the equilibrium and {planned:.6g} at the optimum, and a ratio "
+            "needs one sign. Take the difference, or shift the rewards."
+        )
+    return 1.0 if selfish == planned else max(selfish / planned, planned / selfish)
+
+
+def _optimum(game: Game, problem: Problem, curvature: Curvature, initial_policy: TensorLike | None) -> Optimum:
+    probe, noise = problem.probe, problem.structure.noise
+    Jacobian(probe.modules, probe.at.flow, probe.at.flow.sum(-1)).check(noise)
+    search, starts = Search(probe, probe.duration * probe.size * max(_TOLERANCE, noise**0.5)), []
+    if initial_policy is not None:
+        starts.append(standard_policy(probe.game, first_policy("initial_policy", game, initial_policy)))
+    with provisional():
+        best, upper = _searched(search, curvature, starts)
+    flow = Evaluation(probe.modules, best.policy).flow
+    policy, flow = game.layout.public(problem.from_standard(best.policy)), problem.from_standard(flow)
+    check_policy(game, policy)
+    converged = upper - best.welfare <= _GAP / _TOLERANCE * search.tol
+    return Optimum(policy, game.layout.public_flow(flow), best.welfare, max(upper, best.welfare), converged)
+
+
+def _searched(search: Search, curvature: Curvature, starts: list[Tensor]) -> tuple[Point, float]:
+    """Return the best point that was found, and an upper bound on the welfare."""
+    if not curvature.concave and curvature.convex and (vertex := search.best_vertex()) is not None:
+        return vertex, vertex.welfare  # the flows form a polytope, whose vertices are those of deterministic policies
+    # Agents who are paid their effect on everyone's rewards play a local optimum, unless they also move each other.
+    taxed = varied(search.probe.game, reward=_Marginal(search.probe.modules))
+    first = solve(taxed, max_steps=500, strict=False, progress=False).policy
+    if not curvature.concave:
+        return search.from_many([first, *starts]), math.inf
+    # A concave welfare lies below its tangent, and the most that the tangent gains is what such an agent can.
+    points = [search.at(first), search.climbed(max(map(search.at, [first, *starts]), key=lambda x: x.welfare).policy)]
+    return points[1], min(x.welfare + Evaluation(CheckedModules(taxed), x.policy).exploitability for x in points)
+
+
+class _Marginal(nn.Module):
+    """The derivative of a step's total reward in the flow."""
+
+    def __init__(self, modules: CheckedModules) -> None:
+        super().__init__()
+        self.checked = modules
+
+    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
+        with differentiating():
+            flow = flow.detach().clamp(min=1e-100).requires_grad_()
+            return torch.autograd.grad((flow * self.checked.finite_reward(t, flow)).sum(), flow)[0]
