@@ -1,6 +1,7 @@
 """Calling a user's module or function, whatever its dtype and whether or not it is batched."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -12,6 +13,13 @@ from mfoml_torch.core.modes import as_list, defaulting_to, same_entries
 from mfoml_torch.core.tables import copied
 
 Returned = TypeVar("Returned")
+
+_in_a_module = ContextVar("in_a_module", default=False)
+
+
+def is_in_a_module() -> bool:
+    """Tell whether the library is calling a user's module, whose result it will check."""
+    return _in_a_module.get()
 
 
 def floating_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -49,6 +57,13 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
     copies = {name: tensor.to(dtype) for name, tensor in tensors.items() if tensor.dtype != dtype}
 
     def call(*arguments: Tensor) -> Any:
+        token = _in_a_module.set(True)
+        try:
+            return in_either_dtype(*arguments)
+        finally:
+            _in_a_module.reset(token)
+
+    def in_either_dtype(*arguments: Tensor) -> Any:
         try:
             own = tuple(map(copied, arguments))
             with defaulting_to(own[-1].device):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.calling import is_in_a_module
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.modes import all_entries, evaluating, on_values
 from mfoml_torch.core.nodes import check_takes
@@ -86,6 +87,9 @@ class Grid(nn.Module):
 
     def locate(self, x: TensorLike) -> tuple[Tensor, Tensor]:
         """Return the nodes around points `[..., D]` and their weights, both `[..., 2^D]`. Weights have derivatives."""
+        x, unknown = checks.as_floats("x", x), None
+        if is_in_a_module() and not checks.all_finite(x):  # the game refuses a NaN, unless its action is forbidden
+            x, unknown = x.masked_fill(x.isnan(), 0), x.isnan().any(-1, keepdim=True)
         cells = self._cells(x)
         nodes, weights = cells[0][0].new_zeros(1), cells[0][1].new_ones(1)
         for size, (below, part) in zip(self.shape, cells, strict=True):
@@ -93,7 +97,7 @@ class Grid(nn.Module):
                 -2
             )
             weights = (weights.unsqueeze(-1) * torch.stack([1 - part, part], -1).unsqueeze(-2)).flatten(-2)
-        return nodes, weights
+        return nodes, weights if unknown is None else weights.masked_fill(unknown, torch.nan)
 
     def nearest(self, x: TensorLike) -> Tensor:
         """Return `[...]`, the node that is nearest to each point `[..., D]`."""
@@ -185,10 +189,7 @@ class Dynamics(nn.Module):
         """Return the successors and their probabilities, both `[..., S, A, Q·2^D]`."""
         points, chances = self._points(t, flow, *shock)
         if not checks.all_finite(points):
-            unknown = points.isnan().any(-1)
-            on_values(_check_some_action, unknown)
-            chances = torch.where(unknown, torch.nan, chances)  # the game refuses that, unless the action is forbidden
-            points = torch.where(unknown.unsqueeze(-1), self.grid.points[0], points)
+            on_values(_check_some_action, points.isnan().any(-1))
         nodes, weights = self.grid.locate(points)
         return nodes.flatten(-2), (weights * chances.unsqueeze(-1)).flatten(-2)
 

@@ -67,11 +67,6 @@ class EquilibriumLayer(nn.Module):
         NoGradient: If the derivative does not exist there, or for a second derivative.
     """
 
-    # These also serve a pickle from a release that had none of them.
-    max_seconds: float | None = None
-    progress = True
-    _reads_flow = False  # as far as is known
-
     def __init__(
         self,
         game: Game,
@@ -83,11 +78,15 @@ class EquilibriumLayer(nn.Module):
     ) -> None:
         super().__init__()
         check_game(game)
-        self.game, self.temperature = game, checks.real_number("temperature", temperature, at_least=0)
-        self.tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
-        self.max_seconds = None if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
+        self.game, self.temperature, self.tol, self.max_seconds = game, temperature, tol, max_seconds
         self.progress = checks.flag("progress", progress)
         self._last_policy: Tensor | None = None
+        self._reads_flow = False  # as far as is known
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "temperature" or (name in ("tol", "max_seconds") and value is not None):
+            value = checks.real_number(name, value, at_least=0)
+        super().__setattr__(name, value)
 
     @eager
     def forward(

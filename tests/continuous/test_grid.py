@@ -155,9 +155,12 @@ def test_the_next_state_may_leave_out_the_populations():
     assert (mf.solve(game).flow[1, ..., 0] @ LINE.points[:, 0]).tolist() == pytest.approx([0.1, 0.5])
 
 
-def test_the_next_state_of_a_forbidden_action_may_be_nan():
+@pytest.mark.parametrize("own", [False, True])
+def test_the_next_state_of_a_forbidden_action_may_be_nan(own):
     left = LINE.points - torch.tensor([0, 0.25], dtype=F64)
-    parts = Fn(lambda m, t, f: -f), mf.Dynamics(LINE, lambda t, flow: left.sqrt()[..., None, None]), torch.eye(11)[10]
+    moves = mf.Dynamics(LINE, lambda t, flow: left.sqrt()[..., None, None])
+    moves = Fn(lambda *_: LINE.locate(left.sqrt()[..., None])) if own else moves
+    parts = Fn(lambda m, t, f: -f), moves, torch.eye(11, dtype=F64)[10]
     masses = mf.induced_flow(
         mf.Game(*parts, 2, 2, action_mask=left >= 0), torch.eye(2)[(left[:, 1] >= 0).long()].expand(2, -1, -1)
     )

@@ -108,3 +108,8 @@ def test_a_child_that_is_forked_during_another_threads_solve_is_refused_that_gam
     go.set()
     thread.join()
     assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 7
+
+
+def test_a_layers_settings_are_checked_when_they_are_assigned():
+    with pytest.raises(ValueError, match="temperature: must be at least 0"):
+        mf.EquilibriumLayer(two_places()).temperature = -1

@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pytest
 import torch
@@ -199,12 +197,3 @@ def test_max_seconds_ends_a_call():
 def test_bad_input_is_refused(stand_ins, policy, message):
     with pytest.raises(ValueError, match=message):
         mf.EquilibriumLayer(two_places())(stand_ins, batched=True, initial_policy=policy)
-
-
-def test_a_layer_that_was_pickled_without_the_newer_settings_takes_batches():
-    layer = mf.EquilibriumLayer(mf.games.congestion(2, 3))
-    expected = layer().flow
-    layer._last_policy = layer().policy
-    del layer.max_seconds, layer.progress
-    found = pickle.loads(pickle.dumps(layer))({"reward.crowding": CROWDING}, batched=True)
-    torch.testing.assert_close(found.flow[2].sum(-1), expected.sum(-1))
