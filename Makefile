@@ -13,7 +13,7 @@ run: .venv/ready
 test: .venv/ready
 	$(BIN)/pytest -n 2 --dist worksteal
 
-# What differs beside the peers: NumPy 2, OSQP 0.6, and the adapters of MFGLib and OpenSpiel.
+# What differs beside the peers: OSQP 0.6, and the adapters of MFGLib and OpenSpiel.
 test-peers: .venv-peers/ready
 	$(PEERS)/pytest tests/projection tests/solvers/test_fbs.py tests/peers
 	$(PEERS)/pytest tests/test_package.py -k other_libraries
@@ -64,12 +64,14 @@ benchmark: .venv/ready .venv-peers/benchmarks-ready
 test-benchmarks: .venv/ready .venv-peers/benchmarks-ready
 	$(call run-benchmarks,--quick --root build/benchmarks)
 
+# qpth declares NumPy 1 without need, so it comes without its dependencies.
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --no-deps qpth==0.0.18
 	touch $@
 
-# MFGLib needs NumPy 2, and qpth needs NumPy 1, so they cannot share an environment.
+# MFGLib needs OSQP 0.6, and users get OSQP 1, so the peers have an environment of their own.
 .venv-peers/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-peers
 	$(PEERS)/pip install -c constraints.txt -e ".[test,mfglib,openspiel]" mfglib==0.3.0 open_spiel==2.0.2

@@ -55,7 +55,7 @@ def test_the_theorys_settings():
         mf.FBS.from_theory(game, 3)
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="qpth cannot be installed beside MFGLib")
+@pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="the peers' environment has no qpth")
 def test_steps_through_qpth_can_be_unrolled_and_differentiated():
     game, solver = mf.games.sis(horizon=3), mf.FBS(0.1, projection="qpth")
 
