@@ -1,5 +1,7 @@
 """Built-in games, as a command line names them."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 import mfoml_torch as mf
@@ -18,11 +20,12 @@ LITERATURE = [
 ]
 
 
-def build(name: str) -> mf.Game:
-    """Return the game of a name such as `sis`, or of a call such as `sis(horizon=5)`."""
-    if name.partition("(")[0] not in mf.games.__all__:
-        raise SystemExit(f"Expected a game among {', '.join(mf.games.__all__)}, got {name}.")
-    return eval(name if "(" in name else f"{name}()", vars(mf.games))
+def build(name: str, **others: Callable[..., mf.Game]) -> mf.Game:
+    """Return the game of a name such as `sis`, or of a call such as `sis(horizon=5)`. `others` add to the names."""
+    known = {name: getattr(mf.games, name) for name in mf.games.__all__} | others
+    if name.partition("(")[0] not in known:
+        raise SystemExit(f"Expected a game among {', '.join(known)}, got {name}.")
+    return eval(name if "(" in name else f"{name}()", known)
 
 
 def uniform(game: mf.Game) -> Tensor:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.measuring.processes import CHECKOUT, Worker, worker
 
-COMMIT = "9cf0568"
+COMMIT = "50a7001"
 PACKAGE = "mfoml_torch"
 COLUMNS = ["release, ms", "checkout, ms", "checkout over release"]
 
