@@ -193,6 +193,12 @@ def test_links_shorter_than_a_step_do_not_turn_the_route():
         dynamic_routing(links, [("a", "e", 10)], dt=1)
 
 
+def test_a_short_link_is_refused_also_where_its_rounded_time_keeps_everyone_off_it():
+    game = dynamic_routing(dt=1)  # the shortcut then saves nothing
+    with pytest.raises(ValueError, match=r"dt: the link B->C takes 0.25 .* dt=0.25 or less"):
+        mf.exploitability(game, on_braess(game, 0.5, 0))
+
+
 def test_a_short_link_that_is_unused_or_jammed_is_no_obstacle():
     links = [("a", "b", 0.5, 1, 1, 1), ("a", "x", 0.01, 1), ("x", "b", 9, 1, 0)]
     assert best_trip(dynamic_routing(links, [("a", "b", 3)], dt=1)) == pytest.approx(2)

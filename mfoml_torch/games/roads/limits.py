@@ -35,6 +35,7 @@ class Limits:
         """Raise a `ValueError` that names the limit and the way out."""
         missing = self.true - self.traffic.times(self.flow)
         self._check_links(missing.clamp(min=0))
+        self._check_links(missing.clamp(max=0))
         self._check_horizon()
 
     def _check_links(self, missing: Tensor) -> None:
