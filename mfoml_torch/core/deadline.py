@@ -32,7 +32,7 @@ def off_the_clock() -> Iterator[None]:
 
 @contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """Let `check_deadline` raise once `time.perf_counter()` is past `deadline`, or past that of an outer block."""
+    """Let `check_deadline` raise once the `clock` is past `deadline`, or past that of an outer block."""
     token = _DEADLINE.set(min(deadline, _DEADLINE.get()))
     try:
         yield
@@ -42,5 +42,5 @@ def until(deadline: float) -> Iterator[None]:
 
 def check_deadline(flops: float = 0.0) -> None:
     """Raise `OutOfTime` if it is too late to go on, or to begin a call of so many `flops` that cannot be stopped."""
-    if time.perf_counter() + flops / _FLOPS_PER_SECOND > _DEADLINE.get():
+    if clock() + flops / _FLOPS_PER_SECOND > _DEADLINE.get():
         raise OutOfTime

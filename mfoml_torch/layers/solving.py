@@ -1,7 +1,6 @@
 """Solving the games of one call of the layer: side by side where that pays, and else in turn."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from mfoml_torch.core.deadline import clock
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.policies import proportional, uniform_policy
 from mfoml_torch.core.tables import BLOCK
@@ -68,12 +68,12 @@ class Solving:
         self.solutions: dict[int, Solution] = {}
         self.bar: Any = None
         self.first = dict(enumerate(self.starts)) if self.starts is not None and len(self.starts) == self.count else {}
-        self.last, self.began = None if self.starts is None else self.starts[-1], time.perf_counter()
+        self.last, self.began = None if self.starts is None else self.starts[-1], clock()
 
     @property
     def seconds_left(self) -> float:
         """Those of the whole batch."""
-        return math.inf if self.max_seconds is None else max(self.began + self.max_seconds - time.perf_counter(), 0)
+        return math.inf if self.max_seconds is None else max(self.began + self.max_seconds - clock(), 0)
 
     def label(self, index: int) -> int | None:
         """Return the index by which an error names a game, or None if there is no batch."""
@@ -179,7 +179,7 @@ class Solving:
                 history = [Record(gap, x.seconds) for gap, x in zip(gaps[place].tolist(), own.history, strict=True)]
                 own = replace(own, exploitability=history[-1].exploitability, history=history)
             self.solutions[index], self.last = own, policy
-        if self.progress and len(self.solutions) < self.count and time.perf_counter() > self.began + _QUIET_SECONDS:
+        if self.progress and len(self.solutions) < self.count and clock() > self.began + _QUIET_SECONDS:
             self.bar = self.bar or tqdm(desc="Solving", total=self.count, unit="game", leave=False)
             self.bar.update(len(self.solutions) - self.bar.n)
 

@@ -1,7 +1,6 @@
 """`solve`: the one loop that owns stopping, history and progress."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from tqdm import tqdm
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.deadline import OutOfTime, check_deadline, until
+from mfoml_torch.core.deadline import OutOfTime, check_deadline, clock, until
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game
@@ -63,7 +62,7 @@ def solve(
             are far smaller. The default solver then also brings each step's own gap, undiscounted, within that, and
             makes the policy a best response in every state, however little mass it has.
         max_steps: By default 10,000.
-        max_seconds: A step that is under way then is given up. By default there is no limit.
+        max_seconds: A step that is under way then is given up. Compiling does not count. By default there is no limit.
         initial_policy: A warm start, in the shape `game.shape`. By default uniform.
         strict: Whether to raise when `tol` is not reached, or to return the best policy met.
         progress: Whether a solve that takes over two seconds shows its progress on standard error.
@@ -115,7 +114,7 @@ def drive(
 
     The solution is flat, unless it is to be `public`.
     """
-    began, solver = time.perf_counter(), InTurn(goal, default_rule) if solver is None else solver
+    began, solver = clock(), InTurn(goal, default_rule) if solver is None else solver
     confirmations, layout = [goal.confirmed] if tol is None and not goal.temperature else [], problem.game.layout
     if problem.timeline.long_run and not (goal.temperature or goal.every_step):
         confirmations.append(right_on_the_way)
@@ -139,7 +138,7 @@ def drive(
                     found = confirm(problem, here, tol)
                     here, doubt, converged = (here, found, False) if isinstance(found, str) else (found, "", True)
             errors.append(error)
-            history.append(Record(here.exploitability, time.perf_counter() - began))
+            history.append(Record(here.exploitability, clock() - began))
             steps = len(history) - 1
             if not steps or error < lowest or converged:
                 best, policy, lowest = here, problem.kept(here.policy), error

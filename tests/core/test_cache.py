@@ -81,6 +81,9 @@ def test_the_clock_stands_still_while_a_loop_is_compiled(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     monkeypatch.setattr(deadline, "_UNCOUNTED", ContextVar("uncounted", default=0.0))
     began = deadline.clock()
-    Loop("", slow_jit, twice)(torch.ones(1))
-    now[0] += 1
-    assert deadline.clock() - began == pytest.approx(1)
+    with deadline.until(began + 1):
+        Loop("", slow_jit, twice)(torch.ones(1))
+        deadline.check_deadline()
+        now[0] += 2
+        with pytest.raises(deadline.OutOfTime):
+            deadline.check_deadline()
