@@ -1,4 +1,5 @@
 import copy
+import math
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import mfoml_torch as mf
 from mfoml_torch.population.nash import chain
 from tests import random_games, reference
+from tests.formulas import F64, Fn
 from tests.training import fit
 
 
@@ -148,6 +150,70 @@ def test_a_threshold_that_only_finite_crowds_cross_is_found_by_sampling(monkeypa
 def test_a_crowd_exactly_at_capacity_is_within_it(inside):
     policy = torch.eye(3)[[0] * inside + [1] * (100 - inside)].view(100, 1, 1, 3).expand(100, 2, 2, 3)
     assert mf.nash_conv(mf.Population(bridge(inside / 100, True), 100), policy).upper == pytest.approx(0, abs=1e-12)
+
+
+def el_farol(fits, n_states, n_agents=10, reads="flow", moves="nothing", **options):
+    """Going pays 1 if the share who go `fits`, and else -1."""
+    reward = Fn(lambda m, t, flow: torch.where(fits(flow.sum(-2, keepdim=True)), 1.0, -1.0) * torch.tensor([1, 0]))
+    stay = Fn(lambda *_: torch.eye(n_states, dtype=F64)[:, None])
+    reward.depends_on, stay.depends_on = reads, moves
+    return mf.Population(mf.Game(reward, stay, [1 / n_states] * n_states, 2, 2, **options), n_agents)
+
+
+def going(env, chance):
+    return torch.tensor([chance, 1 - chance], dtype=F64).expand(env.game.shape)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        el_farol(lambda x: x <= 0.6, 1),
+        el_farol(lambda x: x < 0.7, 1, moves="flow"),
+        el_farol(lambda x: x <= 0.6, 2, reads="own action"),
+        el_farol(lambda x: x < (6 + 0.5) / 10, 2),
+        el_farol(lambda x: x <= 0.75, 2, 8),
+    ],
+)
+def test_a_threshold_that_rounding_cannot_decide_is_exact(env):
+    others = env.n_agents - 1
+    pay = 2 * sum(math.comb(others, k) for k in range(6)) / 2**others - 1  # there are six seats
+    assert mf.nash_conv(env, going(env, 0.5)).upper == pytest.approx(pay)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        el_farol(lambda x: x <= 0.6, 2),  # 0.2 + 0.4 is above 0.6
+        el_farol(lambda x: x <= 0.6, 2, moves="flow"),
+        el_farol(lambda x: x <= 0.5, 5, 100),  # sampled
+        el_farol(lambda x: 100 * x <= 7, 1, 100, "own action"),  # 100 * 0.07 is above 7
+        el_farol(lambda x: x <= torch.tensor([0.7]), 1, reads="own action"),  # and 0.7 is above its float32
+        el_farol(lambda x: x <= 0.6, 1, shares=[0.5, 0.5]),
+    ],
+)
+def test_a_jump_that_rounding_would_decide_is_refused(env):
+    with pytest.raises(ValueError, match=r"reward: its value at t=0.*jumps at a share that \d+ agents can hit"):
+        mf.nash_conv(env, going(env, 0.5))
+
+
+def test_a_sampled_interval_allows_for_a_jump_that_no_episode_shows():
+    env = el_farol(lambda x: x > 0.705, 5, 100)  # going pays only in a crowd that comes one time in 40,000
+    env.game.reward.register_forward_hook(lambda _, arguments, pay: pay.clamp(min=0))
+    result, chance = (
+        mf.nash_conv(env, going(env, 0.5), episodes=320),
+        sum(math.comb(99, k) for k in range(70, 100)) / 2**99,
+    )
+    assert result.method == "sampled"
+    assert result.lower <= chance <= result.upper < 0.05
+
+
+def test_a_module_is_asked_of_the_policy():
+    def refuse(result):
+        raise ValueError(f"{result.flow[0, 0, 0]:.0%} go.")
+
+    (env := el_farol(lambda x: x < 0.65, 1)).game.reward.check_result = refuse
+    with pytest.raises(ValueError, match="30% go"):
+        mf.nash_conv(env, going(env, 0.3))
 
 
 def test_structure_that_is_not_declared_is_never_called_exact():

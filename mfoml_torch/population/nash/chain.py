@@ -14,6 +14,7 @@ from torch.nn.functional import one_hot
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.population.nash import lattice
 from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.ties import Counted
 
 _MAX_WORK, _MAX_ENTRIES = 6e9, 2**26
 _SEARCH_WORK, _SEARCH_ENTRIES = 2e10, 2**24
@@ -51,7 +52,8 @@ class Chain:
         independent: Whether every flow that can occur was seen to give the same kernel.
     """
 
-    def __init__(self, modules: CheckedModules, profile: Profile, kind: int) -> None:
+    def __init__(self, counted: Counted, profile: Profile, kind: int) -> None:
+        self.counted, modules = counted, counted.modules
         (horizon, n_states, n_actions), device = modules.game.shape, profile.policies.device
         self.modules, self.allowed, groups = modules, modules.game.allowed, _groups(profile, kind)
         self.policy = profile.policies[profile.policy_of[kind]]
@@ -133,7 +135,7 @@ class Chain:
         moves = chances.new_zeros(n_counts * n_pairs, n_counts * n_states * moving)
         size = min(chunk_size(self.modules, moving), CHUNK_ENTRIES // (n_states * (n_counts + members.shape[1])) + 1)
         for rows, pairs in (part.T for part in cases.split(size)):
-            earned, kernels = met(self.modules, t, counts, rows, pairs, moving)
+            earned, kernels = met(self.counted, t, counts, rows, pairs, moving)
             places = origins[rows] * n_pairs + pairs
             rewards.index_add_(0, places, chances[rows] * earned, alpha=self.modules.timeline.discount**t)
             if moving:

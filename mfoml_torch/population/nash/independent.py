@@ -19,6 +19,7 @@ from mfoml_torch.core.modules import CheckedModules, step_numbers
 from mfoml_torch.core.structure import CROWDS, crowd
 from mfoml_torch.population.nash import lattice
 from mfoml_torch.population.nash.profile import Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.ties import Counted
 
 _MAX_WORK, _MAX_ENTRIES = 4e9, 2**26
 
@@ -26,8 +27,8 @@ _MAX_WORK, _MAX_ENTRIES = 4e9, 2**26
 class Independent:
     """Holds each kind's own flow `[G, T, S, A]`, and the pairs `[T, S, A]` that a deviator can reach."""
 
-    def __init__(self, modules: CheckedModules, profile: Profile, reads: str) -> None:
-        game = modules.game
+    def __init__(self, counted: Counted, profile: Profile, reads: str) -> None:
+        self.counted, modules, game = counted, counted.modules, counted.modules.game
         self.modules, self.profile, self.reads = modules, profile, reads
         some = Evaluation(modules, normalised(game.allowed.double()))
         self.some_flow, self.mdp = some.flow, MDP(modules.timeline, some.flow, some.kernels, game.action_mask)
@@ -67,7 +68,7 @@ class Independent:
         counts[:, used] = spreads.counts
         cases = torch.cartesian_prod(torch.arange(len(counts), device=flows.device), pairs).view(-1, 2)
         parts = cases.split(chunk_size(self.modules, moves=False))
-        rewards = torch.cat([met(self.modules, t, counts, part[:, 0], part[:, 1], False)[0] for part in parts])
+        rewards = torch.cat([met(self.counted, t, counts, part[:, 0], part[:, 1], False)[0] for part in parts])
         means = torch.zeros_like(flows)
         for kind in range(len(flows)):
             law = spreads.distribution(flows[:, used].repeat_interleave(profile.others(kind), 0)[None])
@@ -82,7 +83,7 @@ class Independent:
         shares = torch.arange(1, n + 1).to(allowed).view(-1, 1, 1) / n
         # A crowd stands in one pair, since parts would not sum to exactly k/N, and a reward may jump there.
         flows = shares * (allowed if kind == "sa" else allowed * (allowed.cumsum(-1 if kind == "s" else -2) == 1))
-        table = self.modules.finite_reward(torch.full((n,), t, device=flows.device), flows, self.live[t])
+        table = self.counted.reward(torch.full((n,), t, device=flows.device), flows, self.live[t], apart=True)
         chances = crowd(kind, self.flows[:, t]).clamp(0, 1).numpy(force=True)
         # A Fourier transform would lose a small probability beside a huge reward.
         mild = bool(table.abs().max() <= 1e3 * table.abs().mean((1, 2)).median())

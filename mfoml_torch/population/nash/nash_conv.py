@@ -10,14 +10,17 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks, varied
 from mfoml_torch.core.modes import constant, evaluating
+from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import as_policy, uniform_policy
 from mfoml_torch.core.probe import Probe
+from mfoml_torch.core.results import check_policy
 from mfoml_torch.core.standard import standard_policy
 from mfoml_torch.core.structure import Structure
 from mfoml_torch.population.nash import chain
 from mfoml_torch.population.nash.independent import Independent
 from mfoml_torch.population.nash.profile import Profile
 from mfoml_torch.population.nash.sampled import Sampler
+from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.simulator import Population, flattened
 
 
@@ -42,7 +45,8 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     """Return the NashConv of N agents, each of whom may deviate to any policy of the step and their own state.
 
     It is exact where that takes no more than some seconds. For many agents, that needs modules which declare
-    `depends_on`, as those of the built-in games do.
+    `depends_on`, as those of the built-in games do. A jump of a module at a share k/N is refused where rounding would
+    decide on which side the agents are.
 
     Args:
         env: The population, with drawn or fixed initial states.
@@ -52,7 +56,7 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     """
     if not isinstance(env, Population):
         raise TypeError(f"env: expected a Population(game, n_agents), got a {type(env).__name__}.")
-    seed, (game, env) = checks.as_seed("seed", seed), _flat_in_float64(env)
+    given, seed, (game, env) = env, checks.as_seed("seed", seed), _flat_in_float64(env)
     episodes = None if episodes is None else checks.whole_number("episodes", episodes)
     if callable(policy):
         raise TypeError("policy: nash_conv takes tables alone, and none that reads the crowd. Use exploitability.")
@@ -61,6 +65,8 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
         shape, policy = list(game.shape), game.layout.public(policy)
         raise ValueError(f"policy: expected shape {shape} or {[env.n_agents, *shape]}, got {list(policy.shape)}.")
     policies, policy_of = policy.reshape(-1, *env.game.shape).unique(dim=0, return_inverse=True)
+    mean = game.layout.public(policy if policy.ndim == 3 else policy.mean(0))
+    check_policy(varied(game, initial=given.initial.double()), mean)
     return _measured(env, policies, policy_of.expand(env.n_agents), seed, episodes)
 
 
@@ -94,12 +100,14 @@ def _measured(given: Population, policies: Tensor, policy_of: Tensor, seed: int,
         modules, profile = structure.modules, Profile.of(env, standard_policy(env.game, policies), policy_of)
         played = [Evaluation(modules, standard_policy(env.game, policies[int(policy_of.mode().values)])).flow]
         reads, free = structure.declared("reward", played), structure.declared("transition", played) == "nothing"
+        sizes = given.populations.bincount()
+        counted = Counted(modules, CheckedModules(given.game), played[0][: given.horizon], sizes)
         if free and Independent.fits(modules, profile, reads):
-            gain = Independent(modules, profile, reads).gain()
+            gain = Independent(counted, profile, reads).gain()
             return NashConv(gain, gain, True, "independent")
         modules.check_tabulated("nash_conv", "Use exploitability.")
         if chain.fits(modules, profile):
-            gains = [chain.Chain(modules, profile, kind).gain() for kind in range(len(profile.sizes))]
+            gains = [chain.Chain(counted, profile, kind).gain() for kind in range(len(profile.sizes))]
             lower, upper = map(profile.mean, profile.policies.new_tensor(gains).T)
             return NashConv(lower, upper, all(gain.lower == gain.upper for gain in gains), "chain")
-        return NashConv(*Sampler(env, profile, seed).bounds(episodes), False, "sampled")
+        return NashConv(*Sampler(env, counted, profile, seed).bounds(episodes), False, "sampled")

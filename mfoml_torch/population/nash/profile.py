@@ -10,6 +10,7 @@ from torch import Tensor
 from mfoml_torch.core.checks import normalised
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.simulator import Population
 
 CHUNK_ENTRIES = 2**21
@@ -70,21 +71,19 @@ class Profile:
         return (gains * self.sizes).sum().item() / self.n_agents
 
 
-def met(
-    modules: CheckedModules, t: int, counts: Tensor, rows: Tensor, pairs: Tensor, moves: bool
-) -> tuple[Tensor, Tensor]:
+def met(counted: Counted, t: int, counts: Tensor, rows: Tensor, pairs: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
     """Return the reward `[B]` of an agent at the flat `pairs` `[B]`, and with `moves` the kernels `[B, S·A, S or K]`.
 
     The others' numbers in each pair are the `rows` `[B]` of `counts` `[C, S·A]`. Callers keep B within `chunk_size`.
     """
     own = torch.nn.functional.one_hot(pairs, counts.shape[-1])
-    flow = (counts[rows] + own).to(modules.dtype)
-    flow = (flow / flow.sum(-1, keepdim=True)).unflatten(-1, modules.game.shape[1:])
+    flow = (counts[rows] + own).double()
+    flow = (flow / flow.sum(-1, keepdim=True)).unflatten(-1, counted.modules.shape[1:])
     steps = torch.full_like(pairs, t)
-    rewards = modules.finite_reward(steps, flow, own.view_as(flow) > 0).flatten(1).gather(1, pairs[:, None])[:, 0]
+    rewards = counted.reward(steps, flow, own.view_as(flow) > 0).flatten(1).gather(1, pairs[:, None])[:, 0]
     if not moves:
         return rewards, rewards.new_zeros(len(pairs), counts.shape[-1], 0)
-    return rewards, modules.transition(steps, flow).expand(*flow.shape, -1).flatten(1, 2)
+    return rewards, counted.transition(steps, flow).flatten(1, 2)
 
 
 def chunk_size(modules: CheckedModules, moves: bool) -> int:

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.forms import Form
 from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import proportional, uniform_policy
 from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.sampling import draw, tally
 from mfoml_torch.population.simulator import Population
 
@@ -37,8 +38,8 @@ class _Coupled(Exception):
 class Sampler:
     """Simulates `env` under a `profile`."""
 
-    def __init__(self, env: Population, profile: Profile, seed: int) -> None:
-        self.env, self.profile, self.modules = env, profile, CheckedModules(env.game)
+    def __init__(self, env: Population, counted: Counted, profile: Profile, seed: int) -> None:
+        self.env, self.profile, self.counted, self.modules = env, profile, counted, counted.modules
         self.seed, self.generator = seed, torch.Generator()
 
     def bounds(self, episodes: int | None) -> Bounds:
@@ -74,8 +75,46 @@ class Sampler:
         ends += (self.profile.mean(expected) - expected[self.profile.kind_of[agents]]).unsqueeze(-1)
         # 2.04 is Student's t for 32 replicates, and rounding gets a margin too.
         margins = 2.04 * ends.std(0) / len(ends) ** 0.5 + 1e-12 * pilot.optimal_q.amax(-1).abs().max()
+        margins += 3 / (len(ends) if self.kernels is None else episodes) * self._most_at_stake(pilot, episodes)
         (lower, upper), (below, above) = ends.mean(0).tolist(), margins.tolist()
         return Bounds(max(min(lower - below, upper - above), 0), max(upper + above, lower + below, 0))
+
+    def _most_at_stake(self, pilot: MDP, episodes: int) -> float:
+        """Return how far a gain could move if a module that jumps met a crowd that no episode has shown.
+
+        What comes three times in as many episodes is missed one time in 20. Its size is taken from crowds that
+        stand in a single pair, since those pass any threshold on a share.
+        """
+        jumps, steps = {name: form > Form.CONTINUOUS for name, form in self.counted.forms.items()}, []
+        if not any(jumps.values()):
+            return 0.0
+        values = pilot.optimal_q.amax(-1)
+        live = self.modules.timeline.reachable(self.modules.initial, pilot.kernels, self.env.game.allowed)
+        for t, pairs in enumerate(live.flatten(1)):
+            moving = jumps["transition"] and t < self.env.horizon - 1
+            crowded = (pairs & self.profile.policies[:, t].any(0).flatten().bool()).nonzero()[:, 0]
+            tried = crowded[torch.randperm(len(crowded), generator=self.generator)[:episodes].to(crowded.device)]
+            most = values.new_zeros(())
+            for part in tried.split(max(1, self.batch // (1 + self.modules.n_next * moving))):
+                rewards, moves = self._tables(t, self._crowds(part, crowded), moving)
+                change = (rewards - pilot.rewards[t]) * jumps["reward"]
+                if moving:
+                    later = kernel_of(moves, self.modules.successors).expect(values[t + 1])
+                    change += self.modules.timeline.discount * (later - pilot.kernels[t].expect(values[t + 1]))
+                most = most.maximum(change[:, live[t]].abs().max())
+            steps.append(most)
+        return self.modules.timeline.total(torch.stack(steps)).item()
+
+    def _crowds(self, pairs: Tensor, used: Tensor) -> Tensor:
+        """Return counts `[B, S·A]` of N − 1 agents, with a whole population at each of the flat `pairs` `[B]`.
+
+        Any other population stands at the first of its pairs that are `used`, which ascend.
+        """
+        sizes, n_pairs = self.counted.sizes.clone(), self.env.game.n_states * self.env.n_actions
+        sizes[sizes.argmax()] -= 1
+        block = n_pairs // len(sizes)
+        firsts = used[torch.searchsorted(used, block * torch.arange(len(sizes), device=used.device))]
+        return tally(firsts.expand(len(pairs), -1).scatter(1, pairs[:, None] // block, pairs[:, None]), n_pairs, sizes)
 
     def _free(self, agents: Tensor, pilot: MDP) -> Tensor:
         """Return one replicate's two gains, for an agent who does not move the others."""
@@ -127,7 +166,7 @@ class Sampler:
             counts = tally(pairs, game.n_states * game.n_actions, pairs.new_ones(()))
             if self.kernels is not None and t < self.env.horizon - 1:
                 flow = (counts.double() / self.env.n_agents).unflatten(1, game.shape[1:])
-                moves = self.modules.transition(torch.full_like(every, t), flow)
+                moves = self.counted.transition(torch.full_like(every, t), flow)
                 if (moves - self.modules.tabulated(self.kernels[t])).abs().max() > 1e-12:
                     raise _Coupled
             counts[every, pairs[every, agents]] -= 1
@@ -146,7 +185,7 @@ class Sampler:
         kernels = rewards.new_zeros(*counts.shape, self.modules.n_next * moving)
         cases = self.env.game.allowed[t].flatten().expand_as(counts).nonzero()
         for rows, pairs in (part.T for part in cases.split(chunk_size(self.modules, moving))):
-            rewards[rows, pairs], moves = met(self.modules, t, counts, rows, pairs, moving)
+            rewards[rows, pairs], moves = met(self.counted, t, counts, rows, pairs, moving)
             kernels[rows, pairs] = moves[torch.arange(len(rows), device=rows.device), pairs]
         return rewards.view(shape), kernels.view(*shape, kernels.shape[-1])
 
