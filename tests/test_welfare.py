@@ -141,6 +141,15 @@ def test_a_task_that_ends_gets_its_return_from_a_horizon(rewards, targets, earne
     assert mf.social_welfare(finite, policy.expand(200, *policy.shape)).item() == pytest.approx(earned)
 
 
+def test_a_task_whose_only_cost_is_the_crowd_on_the_way_is_refused_too():
+    moves, crowding = (
+        stationary([[0, 0]] * 2, [[1, 1]] * 2).transition,
+        Fn(lambda m, t, flow: -flow * torch.eye(2)[0, :, None]),
+    )
+    with pytest.raises(ValueError, match="task that ends"):
+        mf.social_welfare(mf.Game(crowding, moves, [1, 0], None, 2, discount=0.9), [[1.0, 0]] * 2)
+
+
 def test_a_crowd_that_moves_to_its_best_place_keeps_its_long_run_welfare():
     for best in (0, 2):
         game = stationary([[-1, -1], [best, best]], [[1, 0], [1, 0]])

@@ -8,6 +8,7 @@ from mfoml_torch.core.game import Game, in_use
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.master import NOISE, PolicyLike
 from mfoml_torch.core.modes import all_entries, eager
+from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.policies import as_policy
 from mfoml_torch.core.results import final_results
 
@@ -35,7 +36,10 @@ def social_welfare(game: Game, policy: PolicyLike) -> Tensor:
 def _ends(here: Evaluation) -> bool:
     """Tell whether agents come to states in which all is over, and can earn in states that they leave for good."""
     modules, kernel, allowed = here.modules, here.kernels[0], here.modules.game.allowed[0]
-    masses, paid = here.flow.detach()[..., 0, :, :].sum(-1), (here.mdp.rewards[..., 0, :, :] != 0) & allowed
+    masses = here.flow.detach()[..., 0, :, :].sum(-1)
+    # A cost of crowding is 0 in an empty state, so rewards are also read at a flow that fills them all.
+    even = modules.layout.normalised(modules.game.allowed.to(masses))
+    paid = ((here.mdp.rewards != 0) | (modules.reward(step_numbers(even), even) != 0))[..., 0, :, :] & allowed
     # A state must hold its agents at another flow too. An epidemic that has died out is no task.
     kernels = {kernel, modules.sample if modules.sample.probabilities.ndim == 3 else modules.sample.steps(2)[0]}
     stuck, active = torch.ones_like(allowed[:, 0]), paid.any(-1)
