@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from typing import NamedTuple
 
 import harness
@@ -19,20 +18,17 @@ class Run(NamedTuple):
     shares: np.ndarray
     seconds: float
     peak: float
-    warned: bool
 
 
 def run(name: str, features: str, seed: int, iterations: int) -> Run:
     """Learn one job."""
     game, env, given = simulators.job(name, seed)
     make, began = mf.MFOML.model_based, time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        learner = make(env, seed=seed, **(given if features == "with" else {}))
-        monitor = harness.learn(learner, game, iterations)
-    first, warned = monitor.regrets[0] / learner.episodes, any(x.category is UserWarning for x in caught)
+    learner = make(env, seed=seed, **(given if features == "with" else {}))
+    monitor = harness.learn(learner, game, iterations)
+    first = monitor.regrets[0] / learner.episodes
     shares = np.array([first, *monitor.exploitabilities]) / first
-    return Run(shares, time.process_time() - began, harness.peak(), warned)
+    return Run(shares, time.process_time() - began, harness.peak())
 
 
 def row(runs: list[Run]) -> list[str]:
@@ -43,8 +39,7 @@ def row(runs: list[Run]) -> list[str]:
         ([x.shares[1:].max() for x in runs], ".2f"),
         ([x.seconds for x in runs], ".0f"),
     ]
-    cells = [harness.median_and_worst(*column) for column in columns]
-    return [*cells, f"{sum(x.warned for x in runs)} of {len(runs)}"]
+    return [harness.median_and_worst(*column) for column in columns]
 
 
 def main() -> None:
@@ -56,7 +51,7 @@ def main() -> None:
     results = harness.in_parallel(run, cases, options.workers)
     runs = {group: [one for case, one in results.items() if case[:2] == group] for group in groups}
     rows = [[f"`{name}`", features, *row(runs[name, features])] for name, features in groups]
-    header = ["job", "features", "left", "regret", "worst policy", "seconds", "warned"]
+    header = ["job", "features", "left", "regret", "worst policy", "seconds"]
     harness.table(options.out / "simulators.md", header, rows)
     print(f"The largest process peaked at {max(x.peak for x in results.values()):.0f} MiB.")
 

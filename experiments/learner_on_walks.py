@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import harness
@@ -10,7 +9,6 @@ import numpy as np
 import play_games
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import mfoml_torch as mf
@@ -41,10 +39,8 @@ class Run(NamedTuple):
     """What each iteration's policy scored, as a share of the first exploitability, and what the run cost."""
 
     true: np.ndarray  # it has one more entry than the others, for the last policy, which was not played
-    in_model: np.ndarray
     in_play: np.ndarray
     seconds: np.ndarray
-    warned: bool
 
 
 def run(name: str, learner: str, seed: int, iterations: int, landscape: int = 0) -> Run:
@@ -54,16 +50,13 @@ def run(name: str, learner: str, seed: int, iterations: int, landscape: int = 0)
     env, logged, times = mf.Population(game, 200, reward_noise=0.5), [], [time.process_time()]
 
     def note(trainer: Any, _: Any) -> None:
-        logged.append([trainer.callback_metrics[tag].item() for tag in ("model_exploitability", "deviation_gain")])
+        logged.append(trainer.callback_metrics["deviation_gain"].item())
         times.append(time.process_time())
 
     module = mf.MFOML.model_based(env, seed=seed, **LEARNERS[learner](game, places))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        monitor = harness.learn(module, game, iterations, LambdaCallback(on_train_epoch_end=note))
-    first, warned = monitor.regrets[0] / module.episodes, any("no equilibrium" in str(x.message) for x in caught)
-    in_model, in_play = np.array(logged).T / first
-    return Run(np.array([first, *monitor.exploitabilities]) / first, in_model, in_play, np.diff(times), warned)
+    monitor = harness.learn(module, game, iterations, LambdaCallback(on_train_epoch_end=note))
+    first = monitor.regrets[0] / module.episodes
+    return Run(np.array([first, *monitor.exploitabilities]) / first, np.array(logged) / first, np.diff(times))
 
 
 def row(runs: list[Run]) -> list[str]:
@@ -74,27 +67,13 @@ def row(runs: list[Run]) -> list[str]:
         ([x.true[-1] for x in runs], ".1%"),
         ([x.seconds.sum() for x in runs], ".0f"),
         ([x.seconds[1:].max() / np.median(x.seconds) for x in runs], ".1f"),
+        ([x.in_play[-1] for x in runs], ".1%"),
     ]
-    cells = [harness.median_and_worst(*column) for column in columns]
-    return [*cells, f"{sum(x.warned for x in runs)} of {len(runs)}"]
-
-
-def audit_figure(runs: dict[str, Run]) -> Figure:
-    """Draw what each learner logs, beside the truth that it cannot see."""
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    for axes, (title, one) in zip(figure.subplots(1, len(runs), sharey=True), runs.items(), strict=True):
-        curves = {"true exploitability": one.true[:-1], "deviation_gain": one.in_play}
-        for label, curve in (curves | {"model_exploitability": one.in_model}).items():
-            axes.plot(np.arange(2, len(curve) + 1), curve[1:], label=label)
-        axes.set(title=title, xlabel="iteration", yscale="log")
-        axes.grid(visible=True, alpha=0.3)
-    figure.axes[0].set(ylabel="share of the first exploitability")
-    figure.axes[-1].legend()
-    return figure
+    return [harness.median_and_worst(*column) for column in columns]
 
 
 def main() -> None:
-    """Write a row for each game and learner, and a picture of a false and a real equilibrium of `market`."""
+    """Write a row for each game and learner."""
     defaults = {"games": list(play_games.SHAPES), "learners": ["features", "default"], "seeds": 5, "iterations": 30}
     options = harness.options(__doc__, "learner_on_walks", **defaults, landscape=0)
     torch.set_num_threads(1)
@@ -106,12 +85,7 @@ def main() -> None:
         rows.append([f"`{name}`", learner, *row(runs[name, learner])])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["game", "learner", "regret", f"left after {options.iterations * 2 // 3}", "left at the end", "seconds"]
-    harness.table(options.out / "play.md", [*header, "slowest iteration", "warned"], rows)
-    if ("market", "default") in runs:
-        false = run("market", "linear", 0, options.iterations, options.landscape)
-        pictured = {f"LinearReward, no trust region{', which warns' * false.warned}": false}
-        figure = audit_figure(pictured | {"model_based(env)": runs["market", "default"][0]})
-        figure.savefig(options.out / "audit.png", dpi=110)
+    harness.table(options.out / "play.md", [*header, "slowest iteration", "last deviation_gain"], rows)
 
 
 if __name__ == "__main__":

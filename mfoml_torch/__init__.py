@@ -22,6 +22,7 @@ from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.saving import load_model, load_policy
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.population.acting import act
+from mfoml_torch.population.deviation.gain import DeviationGain, deviation_gain
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.nash.nash_conv import NashConv, nash_conv
 from mfoml_torch.population.simulator import Population
@@ -81,6 +82,7 @@ __all__ = [
     "AcceleratedMirrorDescent",
     "AdaptiveReward",
     "AtomicCheckpointIO",
+    "DeviationGain",
     "Dynamics",
     "Environment",
     "EquilibriumLayer",
@@ -122,6 +124,7 @@ __all__ = [
     "TabularTransition",
     "act",
     "best_response",
+    "deviation_gain",
     "estimate",
     "exploitability",
     "exploitability_bound",

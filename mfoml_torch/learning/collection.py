@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.models.experience import Experience
+from mfoml_torch.models.losses import steps_of
 from mfoml_torch.population.checked import CheckedEnvironment
+from mfoml_torch.population.deviation.interval import Evidence
+from mfoml_torch.population.deviation.tally import Tally, Visits, as_array
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.sampling import empirical_flow, tally
 
@@ -19,8 +23,7 @@ class Collector(CheckedEnvironment):
     def __init__(self, env: Environment, observe: str) -> None:
         super().__init__(env)
         self.observe = checks.one_of("observe", observe, ("explorer", "all"))
-        if self.stationary and self.horizon == 1:
-            raise ValueError("env.horizon: an episode of one step shows no move, which a stationary game needs.")
+        self.check_shows_moves()
 
     def play(
         self, policy: Tensor, uniform: Tensor, n_episodes: int, generator: torch.Generator
@@ -38,11 +41,27 @@ class Collector(CheckedEnvironment):
         ]
         return Experience.joined([batch[0] for batch in batches]), torch.cat([batch[1] for batch in batches])
 
+    def gain_in(self, played: Experience, policy: Tensor) -> float:
+        """Return the estimate of `deviation_gain` from episodes in which `policy` was `played`."""
+        counted, nodes = Tally(self), as_array(steps_of(self.tree, played)) * (not self.stationary)
+        columns = [as_array(x) for x in (played.pair, played.next_state, played.count, played.reward_sum)]
+        for t in range(self.horizon):
+            episode, slot = columns[2][:, t].nonzero()
+            pair, next_state, count, sums = (x[episode, t, slot] for x in columns)
+            arrival = pair // (self.n_states * self.n_actions) * self.n_states + next_state
+            means = counted.centred(t, sums / count)
+            visits = Visits(episode, np.zeros_like(episode), pair, arrival, count, count * means, count * means**2)
+            counted.note_extremes(nodes[episode, t], pair, means)
+            counted.add(t, visits, nodes, np.zeros(len(played)))
+        return Evidence(counted, as_array(policy).reshape(counted.allowed.shape)).estimate()
+
     def _play_batch(self, policies: Tensor, n_episodes: int, generator: torch.Generator) -> tuple[Experience, Tensor]:
         explorer = torch.randint(self.n_agents, (n_episodes, 1), generator=generator).to(policies.device)
         explores = explorer.new_zeros(n_episodes, self.n_agents).scatter_(1, explorer, 1)
         steps, returns = [], policies.new_zeros(n_episodes)
-        for t, (states, actions, rewards, arrivals, shock) in enumerate(self.episodes(policies, explores, generator)):
+        for t, (states, actions, rewards, arrivals, shock, _) in enumerate(
+            self.episodes(policies, explores, generator)
+        ):
             pairs, rewards = (states + self.blocks.to(states)) * self.n_actions + actions, rewards.to(policies)
             returns += self.discount**t * rewards.mean(1)
             flow = empirical_flow(pairs, self.initial.numel(), self.n_actions, policies.dtype)

@@ -9,6 +9,8 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from mfoml_torch.core.results import provisional
+
 
 class Dashboard(Callback):
     """Logs a learner's metrics and `settings`, and draws its policy and flow after iterations 1, 4, 16... and last.
@@ -81,6 +83,7 @@ class Dashboard(Callback):
             for summary in hparams(self.settings, dict.fromkeys(names, 0.0)):
                 logger.experiment.file_writer.add_summary(summary)
 
+    @provisional()
     def _draw(self, trainer: Trainer, learner: Any) -> None:
         self._drawn = learner.iteration
         if boards(trainer):

@@ -14,6 +14,7 @@ from mfoml_torch.core.game import Game, by_shock, varied
 from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.results import provisional
 from mfoml_torch.learning.store import EpisodeStore
 from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
 from mfoml_torch.models.experience import Experience
@@ -128,8 +129,11 @@ class Fitter(nn.Module):
 
 @contextmanager
 def settled(module: nn.Module) -> Iterator[None]:
-    """Use estimators outside their gradient steps: without dropout, and not compiled anew for each shape of input."""
-    with evaluating(module), torch.compiler.set_stance("force_eager"):
+    """Use estimators outside their gradient steps: without dropout, and not compiled anew for each shape of input.
+
+    An estimated game's results are only steps on a way, so they are not checked as final ones.
+    """
+    with evaluating(module), provisional(), torch.compiler.set_stance("force_eager"):
         yield
 
 

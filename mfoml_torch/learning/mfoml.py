@@ -19,21 +19,21 @@ from mfoml_torch.core.flows import exploitability
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.modes import constant, derived_seed, seeded
 from mfoml_torch.core.policies import as_policy, first_policy, uniform_policy
-from mfoml_torch.learning import audit, checkpoints, fitting, loop, ranks, settings, solver_state
-from mfoml_torch.learning.assumptions import Assumptions
-from mfoml_torch.learning.audit import Audit
+from mfoml_torch.core.results import provisional
+from mfoml_torch.learning import checkpoints, fitting, loop, ranks, settings, solver_state
 from mfoml_torch.learning.collection import Collector
 from mfoml_torch.learning.dashboard import Dashboard
 from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
 from mfoml_torch.models import saving
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import migrate_all, prepare_all
+from mfoml_torch.models.estimator import abilities, migrate_all, prepare_all
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import steps_of
 from mfoml_torch.models.shocks import LearntShocks, as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.population.deviation.gain import deviation_gain
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.solvers.base import Solver, check_solver
 from mfoml_torch.solvers.fbs import FBS
@@ -41,7 +41,9 @@ from mfoml_torch.solvers.full_solve import FullSolve
 from mfoml_torch.solvers.mirror_descent import MirrorDescent
 
 # What a random stream is for, besides an iteration's own play.
-_STORE, _MINIBATCH, _VALIDATION, _TEST = 1, 2, 3, 4
+_STORE, _MINIBATCH, _VALIDATION, _TEST, _JUDGING = 1, 2, 3, 4, 5
+# The fewest episodes by which `validate` and `test` judge the policy.
+_JUDGED_EPISODES = 200
 # Up to this many states, a dense transition is small, and quicker than a sparse one.
 _DENSE_STATES = 200
 
@@ -143,7 +145,6 @@ class MFOML(IteratingModule):
         self.register_buffer("progress", torch.zeros(2, dtype=torch.long))  # iterations and episodes
         self.fitter = Fitter(optimizer, fit_steps, batch_size, capacity)
         self._self_fitted = fitting.self_fitted(self)
-        self._audit, self._assumptions = Audit(), Assumptions(self._collector)
         self._defaults: set[str] = set()  # the arguments that `model_based` chose
         self._lacks_data = False
 
@@ -221,13 +222,15 @@ class MFOML(IteratingModule):
             )
         experience, returns = self._play(number)
         losses = self.fitter.absorb(self.model, experience, self._generator(number, 0, _STORE))
-        gains = self._audit.record(self.model, self.policy, experience, self._collector.n_agents)
         counts = experience.by_pair(experience.count)
         if self.model.shocks is not None:
             counts = torch.zeros_like(self.flow).index_put((steps_of(self.model.tree, experience),), counts, True)
         self.visited |= counts.sum_to_size(self.model.shape) > 0
         metrics = {"mean_return": returns.mean(), "pairs_visited": self.visited.sum() / self.model.allowed.sum()}
-        metrics |= gains | {f"{name}/fresh": loss for name, loss in losses.items()}
+        metrics |= {f"{name}/fresh": loss for name, loss in losses.items()}
+        if not abilities(self.model.reward).is_table:
+            gain = returns.new_tensor(self._collector.gain_in(experience, self.policy))
+            metrics |= {"model_exploitability": self._model_exploitability(), "deviation_gain": gain}
         start = {**self._solver_values, "policy": self.policy, "flow": self.flow}
         return Iteration(number, self.episodes_played + len(experience), start, metrics, paces=paces)
 
@@ -265,11 +268,13 @@ class MFOML(IteratingModule):
             played.append((experience.tensors(), returns))
         parts = [part for rank in ranks.gathered(self.trainer, played) for part in rank]
         experience = Experience.joined([Experience(**part[0]) for part in parts])
-        self._assumptions.check(experience.flow)
         return experience, torch.cat([part[1] for part in parts])
 
+    def _model_exploitability(self) -> Tensor:
+        with fitting.settled(self.model):
+            return exploitability(self.model, self.policy)
+
     def on_train_end(self) -> None:
-        self._audit.conclude(self.model)
         self.fitter.conclude(self.model)
         # Without features, a game that needs no network takes one step per iteration, so users may count on that.
         plain = "reward" in self._defaults and as_given(self.model.reward).state_features is None
@@ -281,7 +286,10 @@ class MFOML(IteratingModule):
 
     @loop.OutsideFit
     def validation_step(self, *_: Any) -> None:
-        """Score the policy and the model on new episodes, from which nothing is learnt."""
+        """Score the policy and the model on new episodes, from which nothing is learnt.
+
+        Outside `fit`, each rank plays 200 more for `deviation_gain`, or an iteration's if those are more.
+        """
         self._evaluate("val", _VALIDATION)
 
     def test_step(self, *_: Any) -> None:
@@ -291,10 +299,17 @@ class MFOML(IteratingModule):
     @constant
     def _evaluate(self, stage: str, purpose: int) -> None:
         experience, returns = self._play(max(self.iteration, 1), purpose)
-        with fitting.settled(self.model):
-            scores = {"model_exploitability": exploitability(self.model, self.policy), "mean_return": returns.mean()}
-        if found := audit.examine(self.model, self.policy, experience, self._collector.n_agents):
-            scores["deviation_gain"] = found.shown
+        scores = {"model_exploitability": self._model_exploitability(), "mean_return": returns.mean()}
+        episodes = max(len(experience), _JUDGED_EPISODES * (self.trainer.state.fn != "fit"))
+        seed = derived_seed(self.seed, self.iteration, self.global_rank, _JUDGING, purpose) // 2
+        with provisional():  # the learner never consults the true game
+            gain = deviation_gain(self.env, self.policy, episodes=episodes, seed=seed)
+        gains = {
+            "deviation_gain": gain.estimate,
+            "deviation_gain_lower": gain.lower,
+            "deviation_gain_upper": gain.upper,
+        }
+        scores |= {name: returns.new_tensor(value) for name, value in gains.items()}
         metrics = {f"{stage}/{name}": x for name, x in (scores | fitting.scores(self.model, experience)).items()}
         if self.loggers and self.trainer.state.fn != "fit":  # Lightning takes the loggers' step from this key
             metrics["step"] = returns.new_tensor(max(self.iteration - 1, 0))

@@ -1,5 +1,6 @@
 """Scoring a learner against the true game, which the learner itself never sees."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from mfoml_torch.core import checks
 from mfoml_torch.core.flows import exploitability
 from mfoml_torch.core.game import Game, check_finite_horizon, check_game, check_no_shocks, shape_by_step, varied
+from mfoml_torch.core.results import check_policy, provisional
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.population.nash.nash_conv import nash_conv, with_explorer
 from mfoml_torch.population.simulator import Population
@@ -20,7 +22,8 @@ class RegretMonitor(Callback):
 
     The logged exploitability is that of the policy after the iteration, which is the one that a checkpoint holds.
     The regret charges each episode the exploitability of the policy that was in force when it was played.
-    Both are scored from the environment's initial distribution.
+    Both are scored from the environment's initial distribution. Early policies may pass the game's limits, such as the
+    edge of a grid. The last one, and any that is validated or tested, is refused if it does.
 
     With `nash=True` it also logs the N-player `nash_conv` of that policy, and `nash_regret`. That charges each episode
     the NashConv of what was really played: the policy, with one explorer picked at random. Where they are not exact,
@@ -31,7 +34,7 @@ class RegretMonitor(Callback):
         nash: Whether to compute those too, which can take far longer than the learning.
 
     Attributes:
-        regret, nash_regret: The sums so far.
+        regret, nash_regret: The sums so far. They are NaN if the monitor has missed an iteration.
         regrets, nash_regrets: Their values after each iteration, the latter as (lower, upper).
         exploitabilities: The logged value after each iteration.
     """
@@ -67,7 +70,7 @@ class RegretMonitor(Callback):
         if kinds[0] != kinds[1]:
             raise ValueError(f"RegretMonitor: game has {ours}, but the environment has {theirs}.")
         if self.game.discount != learner.model.discount:
-            rank_zero_warn(
+            raise ValueError(
                 f"RegretMonitor: game has a discount of {self.game.discount:g}, but the learner works with "
                 f"{learner.model.discount:g}. Give the environment a member `discount`."
             )
@@ -78,9 +81,14 @@ class RegretMonitor(Callback):
         learner = self._watch(module)
         if learner.iteration == 0:  # a monitor that served another run starts afresh
             self.regrets, self.exploitabilities, self.nash_regrets = [], [], []
-        if len(self.nash_regrets if self.nash else self.regrets) != learner.iteration:
+        if len(self.regrets) != learner.iteration:
+            self.regrets, self.exploitabilities = [math.nan] * learner.iteration, [math.nan] * learner.iteration
+        if self.nash and len(self.nash_regrets) != learner.iteration:
+            self.nash_regrets = [(math.nan, math.nan)] * learner.iteration
+        if math.isnan(self.nash_regret if self.nash else self.regret):
             rank_zero_warn(
-                f"RegretMonitor: did not watch all {learner.iteration} earlier iterations, so its sums lack some."
+                f"RegretMonitor: did not watch all {learner.iteration} earlier iterations, so its sums are NaN. For "
+                "a regret, give the trainer a monitor from the first iteration on."
             )
         self._episodes, self._in_force, self._policy = learner.episodes_played, self._score(), learner.policy
 
@@ -99,6 +107,9 @@ class RegretMonitor(Callback):
         for name, value in metrics.items():
             learner.log(name, torch.tensor(value, dtype=torch.float64), prog_bar=not name.startswith("nash"))
 
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        check_policy(self._true_game(), self._learner.policy)
+
     def on_validation_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
         self._evaluate("val", self._watch(learner))
 
@@ -106,9 +117,12 @@ class RegretMonitor(Callback):
         self._evaluate("test", self._watch(learner))
 
     def _evaluate(self, stage: str, learner: MFOML) -> None:
+        if learner.trainer.state.fn != "fit":
+            check_policy(self._true_game(), learner.policy)
         for name, value in ({"exploitability": self._score()} | (self._nash_conv() if self.nash else {})).items():
             learner.log(f"{stage}/{name}", learner.policy.new_tensor(value), sync_dist=True)
 
+    @provisional()
     def _nash(self, played: int) -> dict[str, float]:
         lower, upper = self.nash_regrets[-1] if self.nash_regrets else (0.0, 0.0)
         if played:
@@ -118,6 +132,7 @@ class RegretMonitor(Callback):
         self._policy = self._learner.policy
         return self._nash_conv() | {"nash_regret_lower": lower, "nash_regret": upper}
 
+    @provisional()
     def _nash_conv(self) -> dict[str, float]:
         now = nash_conv(self._population(), self._learner.policy, seed=self._learner.iteration)
         return {"nash_conv_lower": now.lower, "nash_conv": now.upper}
@@ -130,6 +145,7 @@ class RegretMonitor(Callback):
         return varied(self.game, initial=self._learner.model.initial.to(self.game.initial))
 
     @torch.no_grad()
+    @provisional()
     def _score(self) -> float:
         return exploitability(self._true_game(), self._learner.policy).item()
 

@@ -24,7 +24,7 @@ class Estimator(nn.Module):
     """
 
     is_transition = False
-    is_table = False  # it ignores the flow and is refitted as a whole, so that neither a loss nor an audit tells much
+    is_table = False  # it ignores the flow and is refitted as a whole, so that a loss tells little
     finds_successors = False  # its successors are those seen so far, so that any other move is a surprise and no fault
     data_buffers: tuple[str, ...] = ()  # those that only further learning needs; at 0, it begins anew
     shape: tuple[int | None, ...] | None = None

@@ -1,10 +1,11 @@
 """An environment that is trusted for nothing: its members and all that it returns are checked."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,21 +16,27 @@ from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.core.tree import Tree
+from mfoml_torch.population.contradictions import CommonChance, FirstStates
 from mfoml_torch.population.environment import Environment, as_populations
 from mfoml_torch.population.sampling import draw, empirical_flow
+from mfoml_torch.population.simulator import Population
 
 _MEMBERS = ("n_agents", "horizon", "n_actions", "initial", "reset", "step")
 _AXES = ("episode", "agent")
 
 
 class Step(NamedTuple):
-    """What the agents did in one step, each `[E, N]`, under the `shock` `[E]` if there is one."""
+    """What the agents did in one step, each `[E, N]`, under the `shock` `[E]` if there is one.
+
+    `node` `[E]` is where the step lies on the first axis of a flat table, if one was played.
+    """
 
     states: Tensor
     actions: Tensor
     rewards: Tensor
     next_states: Tensor
     shock: Tensor | None
+    node: Tensor
 
 
 class CheckedEnvironment:
@@ -72,6 +79,11 @@ class CheckedEnvironment:
             _labels(env, "state", self.n_states),
             _labels(env, "action", self.n_actions),
         )
+        sizes = torch.tensor([self.n_agents]) if self.populations is None else self.populations.bincount()
+        self._first_states = FirstStates(self.initial.reshape(-1, self.n_states), sizes)
+        # A Population tells of all its shocks, and episodes with declared ones are expected to differ.
+        watched = self.shocks is None and not isinstance(env, Population)
+        self._common_chance = CommonChance(self.n_agents, self.initial.numel(), self.n_actions) if watched else None
 
     @cached_property
     def tree(self) -> Tree | None:
@@ -89,34 +101,80 @@ class CheckedEnvironment:
         mask = self.initial.new_ones((), dtype=torch.bool) if self.action_mask is None else self.action_mask
         return mask.expand(self._shape) if self.tree is None else mask.expand(self._shape)[self.tree.step]
 
-    def episodes(self, policies: Tensor | CheckedPolicy, which: Tensor, generator: torch.Generator) -> Iterator[Step]:
-        """Play E episodes at once, in which each agent follows one of the flat `policies` `[M, T or 1, P·S, A]`.
+    def check_shows_moves(self) -> None:
+        """Refuse a stationary environment whose episodes show no move."""
+        if self.stationary and self.horizon == 1:
+            raise ValueError("env.horizon: an episode of one step shows no move, which a stationary game needs.")
 
-        `which` `[E, N or 1]` tells which, and the results are on its device. Or all follow one that reads the crowd.
+    def episodes(
+        self,
+        policies: Tensor | CheckedPolicy | Sequence[Tensor | CheckedPolicy],
+        which: Tensor,
+        generator: torch.Generator,
+    ) -> Iterator[Step]:
+        """Play E episodes at once, in which each agent follows one of the `policies`.
+
+        Each is a flat table `[T or 1, P·S, A]`, or reads the crowd. `which` `[E, N or 1]` tells which, and the results
+        are on its device. Play that contradicts the environment's members is refused.
         """
         shape, device = (len(which), self.n_agents), which.device
         states = self._states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
         episodes, blocks = torch.arange(len(which), device=device), self.blocks.to(device)
-        nodes = torch.full_like(episodes, -1)
+        self._check_unchanged()
+        self._first_states.check(states + blocks)
+        nodes, watch, watched = torch.full_like(episodes, -1), self._common_chance, []
+        policies = [policies] if isinstance(policies, CheckedPolicy) else policies
+        has_table = isinstance(policies, Tensor) or any(isinstance(policy, Tensor) for policy in policies)
         for t in range(self.horizon):
-            shock, now = self._shock(t, episodes), 0 if self.stationary else t
-            if isinstance(policies, CheckedPolicy):
-                tables = self._answer(policies, torch.full_like(episodes, now), states + blocks, shock)[None]
-            elif shock is None:
-                tables = policies[:, now, None]
+            shock, now = self._shock(t, episodes), torch.full_like(episodes, 0 if self.stationary else t)
+            nodes = self._nodes(t, nodes, shock) if shock is not None and has_table else now
+            rows = nodes[:1] if shock is None else nodes
+            if isinstance(policies, Tensor):
+                tables = policies[:, rows]
             else:
-                tables = policies[:, nodes := self._nodes(t, nodes, shock)]
+                flat = states + blocks
+                answers = {x: self._answer(x, now, flat, shock) for x in {*policies} if isinstance(x, CheckedPolicy)}
+                parts = (x[rows] if isinstance(x, Tensor) else answers[x] for x in policies)
+                tables = torch.stack(torch.broadcast_tensors(*parts))
             rows = which if tables.shape[1] == 1 else which * len(episodes) + episodes.unsqueeze(-1)
             actions = draw(tables.flatten(0, 2), rows * tables.shape[2] + blocks + states, generator)
+            if watch and t < watch.n_steps:
+                watched.append(watch.flows((states + blocks) * self.n_actions + actions))
             rewards, arrivals = self._step(t, actions.to(self.initial.device, copy=True), shape)
-            step = Step(states, actions, rewards.to(device, copy=True), arrivals.to(device, copy=True), shock)
+            step = Step(states, actions, rewards.to(device, copy=True), arrivals.to(device, copy=True), shock, nodes)
             yield step
             states = step.next_states
+        if watch:
+            watch.check(watched)
+
+    def _check_unchanged(self) -> None:
+        """Refuse members that have been set or changed since they were read, as by `reset`."""
+        env, axes = self.env, Layout(self.stationary, self.shares).axes
+        masks = self.action_mask, checks.as_mask(getattr(env, "action_mask", None), self._shape, axes)
+        old, new = (torch.tensor(True) if mask is None else mask.cpu() for mask in masks)
+        populations = _populations(env, self.initial, self.n_agents)
+        changes = {
+            "horizon": env.horizon != self.horizon,
+            "discount": checks.as_discount("env.discount", getattr(env, "discount", 1.0)) != self.discount,
+            "action_mask": (old != new).any(),
+            "populations": populations is not None and (populations.cpu() * self.n_states != self.blocks.cpu()).any(),
+        }
+        if name := next((name for name, changed in changes.items() if changed), None):
+            raise ValueError(
+                f"env.{name}: has changed since it was first read. Set it before the environment is used, and not in "
+                "reset or step. For another value, build a new learner."
+            )
 
     def _shock(self, t: int, episodes: Tensor) -> Tensor | None:
+        shock = getattr(self.env, "shock", None)
         if self.shocks is None:
+            if _tells_apart(shock, len(episodes)):
+                raise ValueError(
+                    "env.shock: differs between episodes, but env has no n_shocks, so no policy could answer it. Set "
+                    "n_shocks to the number of its values. If the agents do not see it, give it another name."
+                )
             return None
-        if (shock := getattr(self.env, "shock", None)) is None:
+        if shock is None:
             raise TypeError("env: has n_shocks, and so needs a member shock [E], that of the step to be played.")
         shock = checks.as_indices(f"env.shock at t={t}", shock, self.shocks.n_shocks, ("episode",))
         if shock.shape != episodes.shape:
@@ -166,11 +224,13 @@ def _labels(env: Environment, kind: str, count: int) -> Labels:
 
 def _shocks(env: Environment, like: Tensor, stationary: bool) -> Shocks | None:
     """Return the environment's own shocks, or else some that can take any history."""
-    if not (count := checks.whole_number("env.n_shocks", getattr(env, "n_shocks", None) or 0, 0)):
+    own = getattr(env, "shocks", None)
+    declared = getattr(env, "n_shocks", None) or (own.n_shocks if isinstance(own, Shocks) else 0)
+    if not (count := checks.whole_number("env.n_shocks", declared, 0)):
         return None
     if stationary:
         raise ValueError("env.n_shocks: shocks need a horizon, and this environment is stationary.")
-    if not isinstance(own := getattr(env, "shocks", None), Shocks):
+    if not isinstance(own, Shocks):
         return Shocks(like.new_full((count,), 1 / count), like.new_full((count, count), 1 / count))
     if own.n_shocks != count:
         raise ValueError(f"env.shocks: has {own.n_shocks} values, and env.n_shocks is {count}.")
@@ -181,9 +241,10 @@ def _populations(env: Environment, initial: Tensor, n_agents: int) -> Tensor | N
     """Return each agent's population `[N]`, or None if `initial` has no axis for them."""
     given = getattr(env, "populations", None)
     if initial.ndim == 1:
-        if isinstance(given, Tensor) and given.any():
-            warnings.warn(
-                "env.populations: is ignored, since env.initial is [S]. Give that a row for each, [P, S].", stacklevel=2
+        if _tells_apart(given, n_agents):
+            raise ValueError(
+                "env.populations: has several, but env.initial is [S], so all would get one policy. Give initial a "
+                "row for each population, [P, S]."
             )
         return None
     if given is None:
@@ -192,6 +253,17 @@ def _populations(env: Environment, initial: Tensor, n_agents: int) -> Tensor | N
             "populations [N]. Flatten a state with several axes."
         )
     return as_populations("env.populations", given, n_agents, len(initial))
+
+
+def _tells_apart(member: Any, count: int) -> bool:
+    """Tell whether a member has a label for each of so many agents or episodes, and not the same for all."""
+    if not isinstance(member, Tensor | np.ndarray | list | tuple | range):
+        return False
+    labels = member.tolist() if isinstance(member, Tensor | np.ndarray) else list(member)
+    if not isinstance(labels, list) or len(labels) != count:
+        return False
+    whole = all(isinstance(x, int | str | np.integer) or (isinstance(x, float) and x.is_integer()) for x in labels)
+    return whole and len(set(labels)) > 1
 
 
 def _shaped(name: str, tensor: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -43,6 +43,7 @@ class Population:
     """
 
     _histories: Tensor | None = None
+    _table_entries = 0
 
     def __init__(
         self,
@@ -69,9 +70,10 @@ class Population:
                     f"initial_states: expected shape [N] = [{n_agents}], got {list(self.initial_states.shape)}."
                 )
         with torch.no_grad(), evaluating(game):
-            width = CheckedModules(self._flat_game()).width
-        entries = n_agents + game.initial.numel() * game.n_actions * width
-        self.max_episodes = max(1, _BATCH_ENTRIES // entries)
+            modules, pairs = CheckedModules(self._flat_game()), game.initial.numel() * game.n_actions
+            self.max_episodes = max(1, _BATCH_ENTRIES // (n_agents + pairs * modules.width))
+            # Each episode has a flow and rewards, and a kernel with its cumulative sums unless all share one.
+            self._table_entries = pairs * (4 + 3 * modules.width * (modules.fixed_kernel is None))
         self._t = self.horizon  # no episode is under way
 
     @cached_property
@@ -118,6 +120,8 @@ class Population:
             raise TypeError(f"generator: expected a torch.Generator, got {generator!r}.")
         shape, initial = (checks.whole_number("n_episodes", n_episodes), self.n_agents), self.initial
         _check_agents("n_episodes", *shape)
+        if shape[0] > self.max_episodes:
+            checks.check_size("n_episodes", (shape[0], self._table_entries), "Play max_episodes at a time.")
         if self.initial_states is not None:
             self._states = self._in_blocks(self.initial_states.to(initial.device), 1).expand(shape)
         elif len(self._sizes) == 1:

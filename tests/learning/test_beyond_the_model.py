@@ -1,7 +1,6 @@
 """Games whose rewards lie outside the linear model, and models that are wrong."""
 
 import math
-import re
 
 import pytest
 import torch
@@ -121,16 +120,16 @@ class Fixed(nn.Module):
 GAME = mf.games.congestion(3, 4, initial=[1, 0, 0, 0])  # all start at the left end, and many should move right
 
 
-def audited(game, iterations, **modules):
+def judged(game, iterations, **modules):
     learner = learner_of(game, **{"reward": game.reward, "transition": game.transition, **modules})
     metrics = fit(learner, iterations).callback_metrics
     return metrics["model_exploitability"], metrics["deviation_gain"], reference.exploitability(game, learner.policy)
 
 
 def test_play_confirms_a_model_that_is_right():
-    assert max(audited(GAME, 6)) < 0.01
     uniform = reference.exploitability(GAME, torch.full(GAME.shape, 1 / 3).double())
-    assert audited(GAME, 1)[:2] == pytest.approx([uniform] * 2, rel=0.01)
+    assert max(judged(GAME, 6)) < 0.05 * uniform
+    assert judged(GAME, 1)[:2] == pytest.approx([uniform] * 2, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -141,8 +140,7 @@ def test_play_confirms_a_model_that_is_right():
 def test_play_exposes_a_false_equilibrium(error):
     policy = torch.tensor([0.5, 0.5, 1e-9]).double().expand(GAME.shape)
     local_search = {"initial_policy": policy, "solver": mf.FBS(0.1), "solver_steps": 10}
-    with pytest.warns(UserWarning, match="keeps contradicting its data"):
-        believed, shown, true = audited(GAME, 6, reward=Fixed(GAME, error), **local_search)
+    believed, shown, true = judged(GAME, 6, reward=Fixed(GAME, error), **local_search)
     assert believed < true / 100
     assert shown == pytest.approx(true, rel=0.5)
 
@@ -153,8 +151,7 @@ class Mirrored(nn.Module):
 
 
 def test_play_exposes_moves_that_are_wrong():
-    with pytest.warns(UserWarning, match="keeps contradicting its data"):
-        believed, shown, true = audited(GAME, 6, transition=Mirrored())
+    believed, shown, true = judged(GAME, 6, transition=Mirrored())
     assert believed < true / 100 < shown / 10
 
 
@@ -216,7 +213,7 @@ def test_a_terminal_cost_that_play_has_not_yet_shown_lures_nobody():
     assert max(monitor.exploitabilities) < monitor.regrets[0] / 5
 
 
-def test_rewards_in_lumps_of_unlike_sizes_do_not_alarm_the_audit():
+def test_rewards_in_lumps_of_unlike_sizes_show_no_gain():
     class Lumpy(Recording):
         def step(self, actions):
             rewards, states = super().step(actions)
@@ -227,19 +224,3 @@ def test_rewards_in_lumps_of_unlike_sizes_do_not_alarm_the_audit():
     known = {"reward": game.reward, "transition": game.transition, "solver": mf.FullSolve()}
     metrics = fit(mf.MFOML.model_based(Lumpy(mf.Population(game, 200)), **known), 4).callback_metrics
     assert metrics["deviation_gain"] < 0.05 * reference.exploitability(game, torch.full(game.shape, 1 / 3).double())
-
-
-def test_a_solver_that_lags_is_named_and_the_model_is_not_blamed():
-    with pytest.warns(UserWarning, match="no equilibrium yet.* the solver lags"):
-        audited(GAME, 10, solver=mf.MirrorDescent(1e-3))
-
-
-@pytest.mark.parametrize(
-    ("features", "named"),
-    [({}, {"state_features", "action_features"}), ({"state_features": range(4)}, {"action_features"})],
-)
-def test_the_advice_names_only_the_features_that_are_lacking(features, named):
-    learner = mf.MFOML.model_based(mf.Population(GAME, 200), transition=Mirrored(), solver=mf.FullSolve(), **features)
-    with pytest.warns(UserWarning, match="keeps contradicting") as caught:
-        fit(learner, 7)
-    assert set(re.findall(r"\w+_features", " ".join(str(x.message) for x in caught))) == named

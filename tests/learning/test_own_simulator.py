@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfoml_torch as mf
-from tests import random_games
+from tests import random_games, reference
 from tests.training import Recording, fit
 
 UNIFORM = torch.full((2, 2, 2), 0.5)
@@ -113,15 +113,30 @@ def test_shapes_and_names_reach_the_learnt_game():
         assert mf.MFOML(TwoPlaces(state_shape=(2, 2))).model.state_labels.shape == (2,)
 
 
-def test_testing_gives_the_gain_from_deviating():
-    """The second action earns 0.5 more in both steps, and the uniform policy takes it half the time."""
-    learner = mf.MFOML.model_based(TwoPlaces(), solver=mf.MirrorDescent(1e-9))
-    fit(learner, 1)
-    (metrics,) = lightning.Trainer(logger=False, enable_progress_bar=False).test(learner, verbose=False)
-    assert metrics["test/deviation_gain"] == pytest.approx(0.5, rel=0.1)
-
-
 @pytest.mark.parametrize("make", [mf.MFOML, mf.MFOML.model_based])
+def test_testing_gives_the_gain_from_deviating(make):
+    """The second action earns 0.5 more in both steps, and the uniform policy takes it half the time."""
+    (metrics,) = lightning.Trainer(logger=False, enable_progress_bar=False).test(make(TwoPlaces()), verbose=False)
+    lower, gain, upper = (metrics[f"test/deviation_gain{end}"] for end in ("_lower", "", "_upper"))
+    assert 0.45 < lower < gain < upper < 0.55
+
+
+CALLERS = {
+    "MFOML": lambda env: fit(mf.MFOML(env), 2),
+    "play": lambda env: mf.play(env, UNIFORM, 40),
+    "deviation_gain": lambda env: mf.deviation_gain(env, UNIFORM),
+}
+
+
+class Announcing(TwoPlaces):
+    """Sets some members only once it is reset."""
+
+    def reset(self, n_episodes, generator):
+        vars(self).update(self.later(n_episodes))
+        return super().reset(n_episodes, generator)
+
+
+@pytest.mark.parametrize("caller", CALLERS)
 @pytest.mark.parametrize(
     ("env", "message"),
     [
@@ -130,22 +145,73 @@ def test_testing_gives_the_gain_from_deviating():
         (TwoPlaces(moved=coins(0.5, common=0.5)), "at t=1.* a shock"),
         (TwoPlaces(moved=coins(0.5, common=0.2)), "at t=1.* a shock"),
         (TwoPlaces([0.5, 0.5], first=coins(0.5, common=0.2)), "at t=0.* a shock|env.initial"),
+        (TwoPlaces(moved=coins(0.5, common=0.5), max_episodes=1), "at t=1.* a shock"),
+        (TwoPlaces(populations=[0, 1] * 200), "env.populations: has several"),
+        (TwoPlaces(populations=np.array(["car", "van"] * 200)), "env.populations: has several"),
+        (Announcing(later=lambda count: {"shock": torch.arange(count) % 2}), "env.shock: .* no n_shocks"),
     ],
-    ids=["another start", "nearly the start", "one coin", "a shift", "a common start"],
 )
-def test_play_that_contradicts_the_learner_is_named(make, env, message):
-    with pytest.warns(UserWarning, match=message):
-        fit(make(env), 2)
+def test_play_that_contradicts_the_environment_is_refused(caller, env, message):
+    with pytest.raises(ValueError, match=message):
+        CALLERS[caller](env)
+
+
+@pytest.mark.parametrize("member", [{"discount": 0.5}, {"action_mask": [True, False]}, {"horizon": 3}])
+def test_a_member_that_reset_sets_is_not_ignored(member):
+    with pytest.raises(ValueError, match=f"env.{next(iter(member))}: has changed"):
+        mf.play(Announcing(later=lambda _: member), UNIFORM)
+
+
+def test_shocks_need_no_count_beside_them():
+    shocks = mf.Shocks([0.5, 0.5], [[1.0, 0.0], [0.0, 1.0]])
+    env = Announcing(shocks=shocks, later=lambda count: {"shock": torch.arange(count) % 2})
+    assert mf.play(env, torch.full((4, 2, 2), 0.5), 2).groupby("episode").shock.max().tolist() == [0, 1]
+
+
+def test_episodes_that_differ_by_their_policies_are_no_shock():
+    frame = mf.play(TwoPlaces(), torch.eye(2)[:, None, None].expand(2, 2, 2, 2), 40)
+    assert frame[frame.step == 1].state.mean() == 0.5
+
+
+def test_a_monitor_that_came_late_gives_no_partial_regret():
+    game = mf.games.congestion(horizon=2, n=3)
+    fit(learner := mf.MFOML(mf.Population(game, 3)), 2)
+    with pytest.warns(UserWarning, match="its sums are NaN"):
+        fit(learner, 1, late := mf.RegretMonitor(game, nash=True))
+    assert np.isnan([late.regret, late.nash_regret]).all()
+    assert late.exploitabilities[2] == pytest.approx(reference.exploitability(game, learner.policy))
+
+
+def test_a_monitor_refuses_a_game_with_another_discount():
+    env = Recording(mf.Population(game := mf.games.congestion(horizon=2, n=3), 3))
+    env.discount = 0.5
+    with pytest.raises(ValueError, match=r"discount of 1, but the learner works with 0.5"):
+        fit(mf.MFOML(env), 1, mf.RegretMonitor(game))
+
+
+def test_only_the_last_policy_of_a_run_is_asked_whether_the_game_can_hold_it():
+    def refuse(result):
+        raise ValueError("past the limit")
+
+    game = mf.games.congestion(horizon=2, n=3)
+    game.reward.check_result = refuse
+    learner = mf.MFOML.model_based(mf.Population(game, 10), reward=game.reward)
+    with pytest.raises(ValueError, match="past the limit"):
+        fit(learner, 2, monitor := mf.RegretMonitor(game))
+    assert len(monitor.regrets) == 2
+    for source in (game, learner.env):
+        with pytest.raises(ValueError, match="past the limit"):
+            mf.deviation_gain(source, learner.policy)
 
 
 @settings(max_examples=10)
 @given(random_games.games(horizon=4), st.sampled_from([1, 3, 200]), st.sampled_from([1, 2, 20]))
-def test_independent_agents_draw_no_such_warning(game, n_agents, episodes):
+def test_independent_agents_are_not_refused(game, n_agents, episodes):
     env = Recording(mf.Population(game, n_agents))
     env.action_mask = game.action_mask
-    assert fit(mf.MFOML(env, mf.MirrorDescent(0.1), episodes=episodes), 2).global_step == 2  # warnings are errors
+    assert fit(mf.MFOML(env, mf.MirrorDescent(0.1), episodes=episodes), 2).global_step == 2
 
 
-def test_a_start_that_is_rounded_to_whole_agents_draws_none():
+def test_a_start_that_is_rounded_to_whole_agents_is_not_refused():
     env = TwoPlaces([0.5, 0.5], first=lambda like, _: like + torch.arange(3) % 2, n_agents=3)
     assert fit(mf.MFOML(env, episodes=2000), 1).global_step == 1

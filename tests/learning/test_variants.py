@@ -64,7 +64,7 @@ def recording(env, **members):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_best_learner_finds_the_equilibrium_and_its_audit_agrees(kind):
+def test_the_best_learner_finds_the_equilibrium_and_play_agrees(kind):
     game = meeting(*KINDS[kind])
     left, metrics = share_left(game, mf.MFOML.model_based(recording(population(game))), 3)
     assert left < 0.02
@@ -156,7 +156,7 @@ def test_no_estimator_holds_a_number_for_every_two_states_of_many_populations():
         assert max(x.numel() for x in estimator.state_dict().values()) < initial.numel() ** 2 / 3
 
 
-def test_the_audit_shows_a_gain_that_a_wrong_model_denies():
+def test_play_shows_a_gain_that_a_wrong_model_denies():
     game = meeting(None, 3)
     wrong = Meeting(game.reward.appeal.flip(0), game.reward.weights)
     learner = mf.MFOML.model_based(population(game), reward=wrong, transition=game.transition, episodes=40)
@@ -214,6 +214,6 @@ def test_an_environment_whose_members_disagree_is_refused(members, message):
         mf.MFOML(recording(population(meeting(None, 3), 4), **members))
 
 
-def test_populations_without_an_initial_distribution_for_each_draw_a_warning():
-    with pytest.warns(UserWarning, match="env.populations: is ignored"):
+def test_populations_without_an_initial_distribution_for_each_are_refused():
+    with pytest.raises(ValueError, match=r"env.populations: has several"):
         mf.MFOML(recording(population(meeting(2, 1), 2), populations=torch.tensor([0, 1])))

@@ -93,3 +93,9 @@ def test_a_population_that_has_played_can_be_sent_to_a_spawned_process():
     process.join()
     assert process.exitcode == 0
     assert env.step([[0, 0, 0, 1]])[1].tolist() == [[1, 1, 1, 2]]  # its own episode goes on
+
+
+def test_episodes_whose_flows_would_not_fit_are_refused_at_once():
+    env = mf.Population(mf.games.congestion(2, 100), 2)
+    with pytest.raises(ValueError, match=r"n_episodes: needs .* Play max_episodes at a time"):
+        env.reset(10**6, torch.Generator())
