@@ -93,6 +93,13 @@ def learner_on_simulators(simulators):
     assert worst == pytest.approx(percent_left / 100, abs=0.006)
 
 
+@script("--simulators Channel --policies uniform --episodes 50 --seeds 1")
+def gain_coverage(gain_coverage):
+    ((_, _, episodes, percent_true, percent_estimated, percent_wide, *_),) = gain_coverage
+    assert (episodes, percent_true) == (50, 100)
+    assert abs(percent_estimated - 100) < percent_wide < 50
+
+
 @script("--games stationary --learners default --seeds 1 --iterations 1")
 def learner_on_variants(left):
     ((game, learner, median, worst, _),) = left
