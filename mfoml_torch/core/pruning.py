@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, on_values
+from mfoml_torch.core.modes import NoGradient, all_entries, on_values
 
 
 def keeping_zeros(rows: Tensor, pruned: np.ndarray, name: Callable[[int, int], str]) -> Tensor:
@@ -42,7 +42,7 @@ class _KeepingZeros(torch.autograd.Function):
             # Random weights keep the slopes of two entries from cancelling.
             weights = torch.from_numpy(entries * np.random.default_rng(0).uniform(1, 2, ctx.rows.shape)).to(ctx.rows)
             slopes = torch.autograd.grad(ctx.rows, sources, weights, retain_graph=True, materialize_grads=True)
-            return any(slope.any() for slope in slopes)
+            return any(all_entries(slope).any() for slope in slopes)
 
         if moves(ctx.pruned):
             row = next(x for x in np.flatnonzero(ctx.pruned.any(1)) if moves(_only(ctx.pruned, x)))
