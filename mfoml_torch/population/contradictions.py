@@ -10,8 +10,10 @@ _LOG_ODDS, _MISPLACED = 30.0, 0.02
 # Episodes are compared this many at a time, in as many of their first steps as have this many pairs.
 _WINDOW, _WATCHED_PAIRS = 16, 2**18
 # A shock multiplies the variance of the masses between episodes by over this in one step, and parts this share of the
-# agents. Moves that read the flow smoothly stay far below the former, and others cannot do the latter at all.
+# agents. Moves that ignore the flow can do neither.
 _AMPLIFICATION, _PARTED = 30.0, 0.05
+# The flow before explains that if it accounts for this many times what one unrelated direction would.
+_EXPLAINED = 6.0
 
 
 class FirstStates:
@@ -70,14 +72,32 @@ class CommonChance:
         # Episodes may differ in their policies too, which the flows of the step before show. One agent is never news.
         expected = torch.maximum(independent.sum(-1), earlier.cummax(0).values) + 2 / self.n_agents**2
         jumps = (variance > _AMPLIFICATION * expected) & (distance > inherited + _PARTED)
-        if jumps.any():
-            t = int(jumps.int().argmax())
+        # Moves that read the flow steeply do the same, and the masses then stay apart. But they follow from that flow.
+        t = int(jumps.int().argmax())
+        if jumps[t] and not (t and _explains(flows[:, t - 1].flatten(1), masses[:, t])):
             raise ValueError(
                 f"env: at t={t}, the shares of the states vary {variance[t] / expected[t]:.0f} times as much between "
-                "episodes as those of independent agents. So a shock hits all agents at once, or the moves jump with "
-                "the flow, and the mean flow may never occur. Give env the members n_shocks and shock [E], which "
-                "tells at each step which way each episode has gone."
+                "episodes as those of independent agents. So a shock hits all agents at once, and the mean flow may "
+                "never occur. Give env the members n_shocks and shock [E], the present one of each episode. If the "
+                "agents cannot see it, or the moves only jump with the flow, set n_shocks to 1 and shock to zeros, "
+                "and judge the policy by deviation_gain."
             )
+
+
+def _explains(flows: Tensor, masses: Tensor) -> bool:
+    """Tell whether the leading components of `flows` `[E, K]` explain one of those of `masses` `[E, S]`.
+
+    Each of the former explains the share 1 / (E − 1) of unrelated masses on average.
+    """
+    causes, effects = (_components(x, count) for x, count in ((flows, 3), (masses, 2)))
+    return bool((causes.T @ effects).square().sum(0).max() > _EXPLAINED / (len(flows) - 1))
+
+
+def _components(shares: Tensor, count: int) -> Tensor:
+    """Return the episodes' scores `[E, count]` on principal components, of norm 1, or 0 on one that is negligible."""
+    offsets = (shares - shares.mean(0)).double()
+    variances, scores = torch.linalg.eigh(offsets @ offsets.T)
+    return (scores * (variances > 0.1 * variances[-1]))[:, -count:]
 
 
 def _spread(shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -122,8 +122,8 @@ def test_testing_gives_the_gain_from_deviating(make):
 
 
 CALLERS = {
-    "MFOML": lambda env: fit(mf.MFOML(env), 2),
-    "play": lambda env: mf.play(env, UNIFORM, 40),
+    "MFOML": lambda env: fit(mf.MFOML(env), 4),
+    "play": lambda env: mf.play(env, UNIFORM, 1500),
     "deviation_gain": lambda env: mf.deviation_gain(env, UNIFORM),
 }
 
@@ -171,6 +171,19 @@ def test_shocks_need_no_count_beside_them():
 def test_episodes_that_differ_by_their_policies_are_no_shock():
     frame = mf.play(TwoPlaces(), torch.eye(2)[:, None, None].expand(2, 2, 2, 2), 40)
     assert frame[frame.step == 1].state.mean() == 0.5
+
+
+def test_moves_that_read_the_flow_steeply_are_no_shock():
+    env = Recording(mf.Population(mf.games.bottleneck(3), 200))
+    frame = mf.play(env, torch.full((3, 42, 2), 0.5), 32)
+    assert frame[frame.step == 1].groupby("episode").state.min().nunique() > 1
+
+
+def test_a_shock_that_nobody_sees_can_be_declared_as_a_single_one():
+    """All land in one state, and half of them then share a pair. The second action still earns 0.5 more."""
+    env = Announcing(moved=coins(0.5, common=0.5), n_shocks=1, later=lambda n: {"shock": torch.zeros(n).long()})
+    fit(mf.MFOML(env), 1)
+    assert mf.deviation_gain(env, UNIFORM).estimate == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_monitor_that_came_late_gives_no_partial_regret():
