@@ -238,7 +238,7 @@ def check_as_it_stands(game: Game) -> None:
 
 
 def _try_out(game: Game) -> None:
-    """Call each module of a game as algorithms will, under each shock that can have come."""
+    """Call each module of a game as algorithms will. Its results count only under the shocks that can come."""
     shocks, view = shocks_of(game), varied(game, _untried=False)
     if shocks is not None:
         for name, arguments in (
@@ -251,7 +251,12 @@ def _try_out(game: Game) -> None:
     if isinstance(game.transition, Dynamics):
         n_moves = 1 if game.horizon is None else game.horizon - (game.terminal_reward is None)
         game.transition.check_game(game.initial, n_moves, game.n_actions, shocks is not None)
-    try_modules(by_shock(view, None if shocks is None else _possible_shocks(shocks, game.horizon or 1)))
+    try:
+        try_modules(by_shock(view))
+    except ValueError as error:
+        if shocks is None or error.__cause__ is not None:  # a call must not fail, whatever the shock
+            raise
+        try_modules(by_shock(view, _possible_shocks(shocks, game.horizon or 1)))
     game._untried = False
 
 
