@@ -1,6 +1,8 @@
 """Refusing a derivative in a probability of 0, whose histories a tree leaves out. Autograd would give it as 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -10,13 +12,25 @@ from torch import Tensor
 
 from mfoml_torch.core.modes import NoGradient, all_entries, on_values
 
+_guarding = ContextVar("guarding", default=True)
+
 
 def keeping_zeros(rows: Tensor, pruned: np.ndarray, name: Callable[[int, int], str]) -> Tensor:
     """Return `rows` `[R, Z]`, which raise `NoGradient` if a derivative would move one of their `pruned` entries.
 
     An entry that is 0 whatever the parameters are, such as a constant or a masked one, is no obstacle.
     """
-    return _KeepingZeros.apply(rows, pruned, name)
+    return _KeepingZeros.apply(rows, pruned, name) if _guarding.get() else rows
+
+
+@contextmanager
+def unguarded() -> Iterator[None]:
+    """Build trees that refuse nothing, from copies of a chain that no longer show which entries a user has masked."""
+    token = _guarding.set(False)
+    try:
+        yield
+    finally:
+        _guarding.reset(token)
 
 
 class _KeepingZeros(torch.autograd.Function):
@@ -34,9 +48,7 @@ class _KeepingZeros(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        # The layer probes plain copies of its stand-ins, which do not show whether a user has masked an entry.
-        if not (sources := [x for x in _sources(ctx.rows) if isinstance(x, torch.nn.Parameter)]):
-            return gradient, None, None
+        sources = _sources(ctx.rows)
 
         def moves(entries: np.ndarray) -> bool:
             # Random weights keep the slopes of two entries from cancelling.

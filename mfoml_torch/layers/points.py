@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfoml_torch.core.modes import NoGradient, differentiating, evaluating
 from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.pruning import unguarded
 from mfoml_torch.layers.linearisation import Linearisation
 from mfoml_torch.layers.solving import Group, Solving, by_game, by_step
 from mfoml_torch.layers.variants import named, naming, picked
@@ -83,13 +84,13 @@ class Points:
             with torch.no_grad():
                 return Linearisation(problem or variants.problem(), self.goal, self._policy(index), modules, named)
 
-        with differentiating(), naming(self.solved.label(index)):
+        with differentiating(), unguarded(), naming(self.solved.label(index)):
             own = self._leaves(index)
             self.points[index,] = variants.standing_in(own, run)
 
     def _add_joint(self, group: Group) -> bool:
         variants = self.solved.variants
-        with differentiating(), suppress(RuntimeError, ValueError):
+        with differentiating(), unguarded(), suppress(RuntimeError, ValueError):
             own = self._leaves(group.games)
             modules = CheckedModules(variants.side_by_side(own, len(group.games)))
             with torch.no_grad():

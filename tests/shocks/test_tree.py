@@ -243,6 +243,14 @@ def test_a_small_probability_has_its_derivative_and_a_zero_that_stays_is_no_obst
         torch.func.jacfwd(lambda x: FROM_A_GAME["social_welfare"](crash(x)))(chain.detach())
 
 
+@pytest.mark.parametrize("derivative", [torch.func.grad, torch.func.jacrev, torch.func.jacfwd])
+def test_a_stand_in_may_keep_a_probability_at_0_but_not_move_it(derivative):
+    layer = mf.EquilibriumLayer(crash(chain := torch.eye(2, dtype=F64)))
+    assert not derivative(lambda x: layer({"shocks.transition": x * (x > 0)}).values[0, 0])(chain).any()
+    with pytest.raises(mf.NoGradient, match="probability 0"):
+        derivative(lambda x: layer({"shocks.transition": x}).values[0, 0])(chain)
+
+
 def test_a_tree_is_counted_before_anything_of_its_size_is_made():
     with pytest.raises(ValueError, match="nodes after 3 of 100000 steps, above the limit"):  # a table would be 72 GB
         mf.Shocks([1 / 300] * 300, [[1 / 300] * 300] * 300).tree(100_000)
