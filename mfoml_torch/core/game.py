@@ -241,6 +241,7 @@ def _try_out(game: Game) -> None:
     """Call each module of a game as algorithms will. Its results count only under the shocks that can come."""
     shocks, view = shocks_of(game), varied(game, _untried=False)
     if shocks is not None:
+        shocks.chances(game.horizon or 1)
         for name, arguments in (
             ("reward", ("t", "flow")),
             ("transition", ("t", "flow")),
