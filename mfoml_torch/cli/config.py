@@ -13,7 +13,6 @@ from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, get_lo
 from mfoml_torch import games
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
-from mfoml_torch.logs.encoding import encoding_of
 
 _DEFAULT_GAME = "congestion"
 _MAX_BYTES = 2**24
@@ -116,7 +115,7 @@ def value_of(options: list[str], *names: str) -> str | None:
     return parser.parse_known_args(options)[0].value
 
 
-class _UniqueKeys(yaml.BaseLoader):
+class _UniqueKeys(yaml.CBaseLoader):
     """Refuses a repeated key, where YAML would drop the first in silence."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
@@ -130,16 +129,16 @@ class _UniqueKeys(yaml.BaseLoader):
 
 def _parsed(text: str, source: str) -> Any:
     try:
-        yaml.load(text, _UniqueKeys)
-        with contextlib.suppress(json.JSONDecodeError):  # YAML refuses the way in which JSON escapes an emoji
+        # YAML refuses the pair of escapes in which JSON writes an emoji.
+        yaml.load(re.sub(r"\\u(?=[dD][89a-fA-F])", "u", text), _UniqueKeys)
+        with contextlib.suppress(json.JSONDecodeError):
             return json.loads(text)
         return get_loader("yaml")(text)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
-        problem = str(getattr(error, "problem", error))
-        advice = " Indent with spaces alone, not with tabs." * ("\\t" in problem)
-        raise ValueError(f"{source}{line}: {problem}.{advice}") from error
+        advice = " YAML takes plain spaces there, and no tabs." * bool(re.search(r"^ *\t", text, re.MULTILINE))
+        raise ValueError(f"{source}{line}: {getattr(error, 'problem', error)}.{advice}") from error
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -157,12 +156,18 @@ def _text(path: Path) -> str:
         raise ValueError(
             f"{path}: has {size / 2**20:,.0f} MiB, and a config may have {_MAX_BYTES // 2**20}. Is it a log?"
         )
-    text = path.read_text(encoding_of(path)) if path.is_file() else path.read_text("utf-8")
+    data = path.read_bytes()
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: is not Unicode text. Save the config as UTF-8.") from None
     if not text.strip():
         raise ValueError(f"{path}: is empty.")
-    if not re.search(r"^ +[^\s#]", text, re.MULTILINE):  # YAML allows no tabs, but without spaces they are clear
-        text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)
-    return re.sub(r"(?<=:)[\t\xa0]+|[ \t]+(?=$)|\t+(?=#)", " ", text, flags=re.MULTILINE)
+    if pasted := re.search(r"^[ -]*([\w.]+:)?\xa0", text, re.MULTILINE):  # YAML would take it for part of a word
+        line = text.count("\n", 0, pasted.start()) + 1
+        raise ValueError(f"{path}, line {line}: has a no-break space, as from a web page. Type a plain one.")
+    return text
 
 
 def _full_path(name: str) -> str:

@@ -3,6 +3,7 @@ import itertools
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -111,10 +112,9 @@ def test_a_game_never_inherits_another_games_arguments(mfoml, options, name, hor
     assert (game["class_path"], game["init_args"]["horizon"]) == (f"mfoml_torch.games.{name}", horizon)
 
 
-@pytest.mark.filterwarnings("default:.*Windows-1252")
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_a_config_reads_the_same_in_any_encoding(mfoml, encoding):
-    Path("a.yaml").write_bytes("# café\r\n\r\ngame:\r\n\tclass_path:\tSIS\r\ntol: 1e-3\r\n".encode(encoding))
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_config_reads_the_same_in_any_unicode_encoding(mfoml, encoding):
+    Path("a.yaml").write_bytes("# café\r\n\r\ngame:\r\n  class_path:\tSIS\t\r\ntol: 1e-3\t#\r\n".encode(encoding))
     printed = yaml.safe_load(mfoml("solve", "-c", "a.yaml", "--print_config")[1])
     assert (printed["game"]["class_path"], printed["tol"]) == ("mfoml_torch.games.sis", 0.001)
 
@@ -132,7 +132,7 @@ def test_a_configs_values_arrive_as_they_are_written_and_survive_the_saved_confi
     assert mfoml("solve", "--config=a.yaml")[1].splitlines()[0] == expected
     first, again = (mfoml("solve", "-c", x, "--print_config")[1] for x in ("a.yaml", "runs/solve-1/config.yaml"))
     assert first == again
-    Path("a.json").write_text(json.dumps({"default_root_dir": "🚲"}))
+    Path("a.json").write_text(json.dumps({"default_root_dir": "🚲"}, indent="\t"))
     assert yaml.safe_load(mfoml("solve", "-c", "a.json", "--print_config")[1])["default_root_dir"] == "🚲"
 
 
@@ -165,15 +165,19 @@ def test_a_section_may_stand_in_a_file_of_its_own(mfoml, folder):
         ("solve", "game: sus", "'sus' is none of"),
         ("solve", "game: nowhere.Game", "nowhere"),
         ("solve", "tol: 1\ntol: 2", "a.yaml, line 2: the key 'tol' is repeated"),
-        ("solve", "tol: [1", "a.yaml, line 1"),
+        ("solve", "tol: [1", "a.yaml, line 2"),
+        ("solve", '{"tol": 1, "tol": 2}', "the key 'tol' is repeated"),
+        ("solve", "game:\n\tclass_path: sis", "a.yaml, line 2: .* no tabs"),
+        ("solve", "game:\n\xa0 class_path: sis", "a.yaml, line 2: has a no-break space"),
+        ("solve", "tol: 1\n# café".encode("cp1252"), "a.yaml, line 2: is not Unicode text. Save the config as UTF-8"),
         ("solve", "format_version: 99", "has format_version 99"),
     ],
 )
 def test_a_bad_config_gets_a_message_and_leaves_nothing(mfoml, command, text, message):
-    Path("a.yaml").write_text(text)
+    Path("a.yaml").write_bytes(text if isinstance(text, bytes) else text.encode())
     status, output, errors = mfoml(command, "--config", "a.yaml")
     assert (status, output) == (1, "")
-    assert message in errors
+    assert re.search(message, errors)
     assert not Path("runs").exists()
 
 
