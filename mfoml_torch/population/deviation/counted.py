@@ -89,7 +89,7 @@ class Counted:
         if not stationary:
             for places, moves in reversed(self._levels):
                 q = self._q_of_level(rewards, values, places, moves) + barrier[places]
-                values[places] = np.nan_to_num(q.max(1), neginf=0)
+                values[places] = np.where(options[places].any(1), q.max(1), 0)
         for _ in range(100 * depth):  # policy iteration, which needs far fewer
             q = self._q(rewards, values).reshape(self.shape) + barrier
             rounding = 1e-12 * np.abs(values).max()

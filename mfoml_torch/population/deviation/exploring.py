@@ -15,9 +15,10 @@ from mfoml_torch.population.deviation.tally import Tally, as_array, of_agents
 
 # The explorers get new plans this many times.
 _ROUNDS = 20
-# This share of the agents explore. In one episode of five up to eight times as many do, and in another a single agent,
-# which shows what they do to the flow. The entries are places in (one, few, many).
-_SHARE, _DOSES = 0.01, torch.tensor([1, 2, 1, 0, 1], device="cpu")
+# A few agents explore, which is this share of them. In some episodes a single one does, and in others up to eight times
+# as many, which shows what they do to the flow. The turns are places in (one, few, many). The second row, with more
+# explorers, serves while much is untried.
+_SHARE, _TURNS = 0.01, ((1, 2, 1, 0, 1), (1, 2, 2, 0, 2))
 _BATCH_STEPS = 2**21
 
 
@@ -28,26 +29,26 @@ def explore(env: CheckedEnvironment, policy: Tensor | CheckedPolicy, episodes: i
     size = min(env.max_episodes or episodes, max(1, _BATCH_STEPS // (env.horizon * env.n_agents)))
     few = max(1, round(_SHARE * env.n_agents))
     doses = 1, few, min(8 * few, max(2, env.n_agents // 10))
-    plans, crowds = normalised(tally.allowed)[None], [policy] * len(doses)
+    plans, crowds, turns = normalised(tally.allowed)[None], [policy] * len(doses), _TURNS[0]
 
     def as_table(plan: np.ndarray) -> Tensor:
         return torch.from_numpy(plan).view(-1, tally.width, env.n_actions).to(env.initial)
 
     for numbers in torch.arange(episodes).split(math.ceil(episodes / _ROUNDS)):
         if tally.histories:
-            plans = _plans(evidence := Evidence(tally, table))
+            evidence = Evidence(tally, table)
+            plans, turns = _plans(evidence), _TURNS[evidence.is_blind]
             if table is not None and not env.stationary:
                 crowds = [as_table(x) for x in _making_room(evidence.problem, table, plans, doses)]
         for batch in numbers.split(size):
-            roles = _roles(batch, env.n_agents, doses, len(plans), generator)
+            roles = _roles(torch.tensor(turns)[batch % len(turns), None], env.n_agents, doses, len(plans), generator)
             _play(tally, [*crowds, *map(as_table, plans)], roles, generator)
     return Evidence(tally, table)
 
 
-def _roles(numbers: Tensor, n_agents: int, doses: Sequence[int], n_plans: int, generator: torch.Generator) -> Tensor:
-    """Return `[E, N]` for the episodes of these `numbers`: for the crowd its dose, and from 3 on an explorer's plan."""
-    dose = _DOSES[numbers % len(_DOSES)].unsqueeze(-1)
-    first, plan = (torch.randint(n, (len(numbers), 1), generator=generator) for n in (n_agents, n_plans))
+def _roles(dose: Tensor, n_agents: int, doses: Sequence[int], n_plans: int, generator: torch.Generator) -> Tensor:
+    """Return `[E, N]` for each episode's `dose` `[E, 1]`: for the crowd that dose, and from 3 on an explorer's plan."""
+    first, plan = (torch.randint(n, dose.shape, generator=generator) for n in (n_agents, n_plans))
     rank = (torch.randperm(n_agents, generator=generator) + first) % n_agents
     return torch.where(rank < torch.tensor(doses)[dose], len(doses) + (rank + plan) % n_plans, dose)
 
