@@ -121,7 +121,7 @@ class CheckedEnvironment:
         states = self._states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
         episodes, blocks = torch.arange(len(which), device=device), self.blocks.to(device)
         self._check_unchanged()
-        self._first_states.check(states + blocks)
+        first = states + blocks
         nodes, watch, watched = torch.full_like(episodes, -1), self._common_chance, []
         policies = [policies] if isinstance(policies, CheckedPolicy) else policies
         has_table = isinstance(policies, Tensor) or any(isinstance(policy, Tensor) for policy in policies)
@@ -144,6 +144,7 @@ class CheckedEnvironment:
             step = Step(states, actions, rewards.to(device, copy=True), arrivals.to(device, copy=True), shock, nodes)
             yield step
             states = step.next_states
+        self._first_states.check(first)
         if watch:
             watch.check(watched)
 

@@ -52,6 +52,7 @@ def deviation_gain(
     """
     episodes, seed = checks.whole_number("episodes", episodes), checks.as_seed("seed", seed)
     if isinstance(source, Game):
+        _check_tree(source)
         if not callable(policy):
             _single(source, policy)
         exact = exploitability(source, policy)
@@ -59,6 +60,9 @@ def deviation_gain(
         return DeviationGain(exact.item() - rounding, exact.item() + rounding, exact.item())
     env = CheckedEnvironment(copy.copy(source) if isinstance(source, Population) else source)
     env.check_shows_moves()
+    _check_tree(env)
+    if callable(policy) and env.n_agents == 1:
+        raise ValueError("policy: one that reads the crowd needs a crowd besides the deviator, and env has one agent.")
     checks.check_size(
         "env", (env.horizon, env.n_agents + 400, 8), "An episode must fit in memory: shorten its horizon."
     )
@@ -69,6 +73,15 @@ def deviation_gain(
     (lower, upper), estimate = evidence.ends(), evidence.estimate()
     # The estimate rests on cautious deviations, and would be near 0 where noise hides all others.
     return DeviationGain(lower, upper, min(max(estimate, lower, evidence.doubt() / 5), upper))
+
+
+def _check_tree(spaces: Game | CheckedEnvironment) -> None:
+    try:
+        _ = spaces.tree
+    except ValueError as error:
+        raise ValueError(
+            f"{error} deviation_gain needs the tree. Given the game, mf.exploitability_bound judges without one."
+        ) from None
 
 
 def _single(spaces: Game | CheckedEnvironment, policy: PolicyLike) -> Tensor:

@@ -122,8 +122,10 @@ class Scorer:
         gain = start @ gains[:-1] + shifts[EXPLORERS] + np.copysign(sure[COMPANY], shifts[COMPANY]) / 4
         bias = sure[EXPLORERS] / 4 + 0.75 * sure[COMPANY] + 3 * sure[REMAINING]
         curved = (by_pair[ACCOMPANIED] - by_pair[EXPLORERS]) @ self._empty  # what lone visits show, and no line does
-        if curved**2 > 9 * noises[ACCOMPANIED]:
-            gain, variance = gain + curved, variance + noises[ACCOMPANIED]
+        alone = (problem.count * (1 - self._centres[ACCOMPANIED])).clip(min=1)
+        noise = noises[ACCOMPANIED] + _UNSEEN_OUTCOMES * (unseen / alone**2) @ self._empty
+        if curved**2 > 9 * noise:
+            gain, variance = gain + curved, variance + noise
         bias += abs((problem.start - problem.seen_start) @ gains[:-1])
         bias += np.abs(ours).reshape(problem.shape).sum(1) @ (problem.untried_share * self._stakes(own))
         return Score(gain, np.sqrt(variance), bias)
