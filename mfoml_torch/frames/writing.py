@@ -1,10 +1,8 @@
 """Play in an environment, written as a log."""
 
-import bz2
-import gzip
-import lzma
 import os
-from collections.abc import Callable
+import re
+from typing import Any
 
 from mfoml_torch.core import checks, storage
 from mfoml_torch.core.labels import as_cell
@@ -13,8 +11,8 @@ from mfoml_torch.frames.playing import Play
 from mfoml_torch.population.environment import Environment
 
 # Other programs go by a file's ending. In these forms, pieces that are compressed one by one make a valid whole.
-_COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
-_OTHER_FORMS = (".zip", ".zst", ".tar", ".tar.gz", ".tar.bz2", ".tar.xz", ".xlsx", ".parquet")
+_COMPRESSIONS: dict[str, Any] = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+_OTHER_FORMS = re.compile(r"\.(zip|zst|tar|xls[xmb]?|ods|parquet|pq)(\.gz|\.bz2|\.xz)?$", re.IGNORECASE)
 
 
 def write_log(
@@ -38,12 +36,11 @@ def write_log(
     names = [[as_cell(x) for x in labels] for labels in (play.env.state_labels, play.env.action_labels)]
     # A cell is quoted only for the characters that end the lines.
     ending = "\r\n" if any("\r" in name for part in names for name in part) else "\n"
-    if target.name.lower().endswith(_OTHER_FORMS):
+    if _OTHER_FORMS.search(target.name):
         raise ValueError(f"{path}: a log is written as CSV. End its name in .csv, .csv.gz, .csv.bz2 or .csv.xz.")
     if target.exists():
         raise FileExistsError(f"{path}: exists already. Remove it, or choose another name.")
-    compress = _COMPRESSORS.get(target.suffix.lower(), bytes)
+    form = {"index": False, "lineterminator": ending, "compression": _COMPRESSIONS.get(target.suffix.lower())}
     with storage.replacing(path) as file:
         for number, frame in enumerate(play.frames(episodes, seed, *names)):
-            text = frame.assign(simulated_with_seed=seed).to_csv(header=number == 0, index=False, lineterminator=ending)
-            file.write(compress(text.encode()))
+            frame.assign(simulated_with_seed=seed).to_csv(file, header=number == 0, **form)
