@@ -17,7 +17,7 @@ from mfoml_torch.core.labels import Labels, as_cell, from_cell
 from mfoml_torch.logs.columns import Columns, Roles, folded, option
 from mfoml_torch.logs.groups import refuse_shocks
 from mfoml_torch.logs.lookalikes import likeness
-from mfoml_torch.logs.spelling import number_in
+from mfoml_torch.logs.numbers import number_in
 from mfoml_torch.logs.steps import check_missing_steps, dated_steps, numbered_steps
 from mfoml_torch.logs.table import Table, read_table
 from mfoml_torch.logs.totals import without_totals

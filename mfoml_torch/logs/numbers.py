@@ -1,92 +1,100 @@
-"""Reading a column of numbers whose decimal mark is not known beforehand."""
+"""Numbers as people write them: in a column of amounts, and as labels."""
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-_OTHER = {".": ",", ",": "."}
-_SPACES = " '’"
+from mfoml_torch.logs.columns import option
+from mfoml_torch.logs.sheets import Sheet
+
+# What spreadsheets show, and export, in place of a formula that failed: #N/A, #DIV/0!, #WERT!, Err:502 and so on.
+FAILURE = re.compile(r"#(N/?[ADV]|[¡¿]?[A-ZÀ-ÞА-Я]{3,}(/0)?[!?]|Н/Д)|Err:\d{3}")
+_NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_WHOLE = re.compile(r"[-+−]?\d+([.,]0*)?")
+_CODE = re.compile(r"[-+−]?0\d")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 
 
-class NumberColumn:
-    """Reads text under both decimal marks, piece by piece, until one reading fails."""
+def as_numbers(cells: pd.Series, role: str, marks: str, sheet: Sheet) -> tuple[np.ndarray, str]:
+    """Return the numbers in some cells, and those of the decimal `marks` that they leave possible.
 
-    def __init__(self, role: str, decimal: str | None) -> None:
-        self.role = role
-        self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in decimal or ".,"}
-        self.faults: dict[str, tuple[int, str]] = {}
-        self.doubt: tuple[int, str] | None = None
-        self.largest_plain = 0.0  # of the numbers that have no mark
+    If both marks give numbers, and different ones, the sheet's usual mark decides. It does not if it is not used, or
+    if thousands are as likely: for a count, or for 1.250 beside 980.
+    """
 
-    def add(self, column: pd.Series, rows: np.ndarray) -> None:
-        """Read the cells of `column`, which stand in `rows`. One that is a number already has no mark to doubt."""
-        cells, is_text = column.astype(object).to_numpy(na_value=""), _is_text(column)
-        typed = np.zeros(len(cells))
-        typed[~is_text] = cells[~is_text]
-        texts = np.array(list(map(str, cells[is_text])), dtype=object)
-        for mark in list(self.readings):
-            values = typed.copy()
-            values[is_text] = _parsed(texts, mark)
-            if np.isfinite(values).all():
-                self.readings[mark].append(values)
-            else:
-                first = int(np.isfinite(values).argmin())
-                self.faults[mark] = int(rows[first]), str(cells[first]).strip()
-                del self.readings[mark]
-        if len(self.readings) == 2:
-            differs = self.readings["."][-1] != self.readings[","][-1]
-            self.largest_plain = abs(self.readings["."][-1][~differs]).max(initial=self.largest_plain)
-            if self.doubt is None and differs.any():
-                self.doubt = int(rows[differs.argmax()]), str(cells[differs.argmax()]).strip()
+    def fault(row: int, cause: str) -> ValueError:
+        cell = "" if cells.isna().iloc[row] else str(cells.iloc[row]).strip()
+        cause = "is a formula that failed" if FAILURE.fullmatch(cell) else cause
+        return ValueError(f"{sheet.where(cells.index[row])}: the {role} {f'{cell!r} {cause}' if cell else 'is empty'}.")
 
-    def values(self, usual: str, where: Callable[[int], str]) -> np.ndarray:
-        """Return the numbers. If both readings hold, the `usual` mark of such a file decides.
-
-        It does not if it is not used, or if thousands are as likely: for a count, or for 1.250 beside 980.
-        """
-        if not self.readings:
-            row, cell = max(self.faults.values())
-            mixed = np.isfinite([_parsed(np.array([cell], dtype=object), mark) for mark in ".,"]).any()
-            cause = "has another decimal mark than was given or used before" if mixed else "is no finite number"
-            raise ValueError(f"{where(row)}: the {self.role} " + (f"{cell!r} {cause}." if cell else "is empty."))
-        may_be_large = self.role == "count" or self.largest_plain >= 100
-        if len(self.readings) == 2 and self.doubt is not None and (usual not in self.doubt[1] or may_be_large):
-            raise ValueError(
-                f"{where(self.doubt[0])}: the {self.role} {self.doubt[1]!r} may have a decimal mark or a thousands "
-                "mark. Say which is the decimal mark, with decimal='.' or decimal=','."
-            )
-        return np.concatenate(self.readings.get(usual) or next(iter(self.readings.values())))
+    readings = {mark: _parsed(cells, mark) for mark in marks}
+    if not (marks := "".join(mark for mark, values in readings.items() if np.isfinite(values).all())):
+        row = max(int(np.isfinite(values).argmin()) for values in readings.values())
+        mixed = np.isfinite([_parsed(cells.iloc[[row]], mark) for mark in ".,"]).any()
+        raise fault(row, "has another decimal mark than was given or used before" if mixed else "is no finite number")
+    if len(marks) == 2 and (differs := readings["."] != readings[","]).any():
+        row, marks = int(differs.argmax()), sheet.decimal
+        if marks not in cells.iloc[row] or role == "count" or (abs(readings[marks][~differs]) >= 100).any():
+            ways = f"{option('decimal', '.')} or {option('decimal', ',')}"
+            raise fault(row, f"may have a decimal mark or a thousands mark. Name the decimal mark, with {ways}")
+    return readings[marks[0]], marks
 
 
-def _is_text(column: pd.Series) -> np.ndarray:
-    """Return which cells are no numbers yet. A missing one counts as empty text."""
-    if pd.api.types.is_numeric_dtype(column):
-        return column.isna().to_numpy()
-    if pd.api.types.infer_dtype(column) == "string":
-        return np.ones(len(column), dtype=bool)
-    return column.isna().to_numpy() | np.array([not isinstance(x, Real | Decimal) for x in column], dtype=bool)
-
-
-def _parsed(cells: np.ndarray, mark: str) -> np.ndarray:
-    """Return the numbers. From the first cell that is none, they are NaN."""
-    joined = "\0".join(cells)
-    if _OTHER[mark] not in joined and "_" not in joined:
-        try:
+def _parsed(cells: pd.Series, mark: str) -> np.ndarray:
+    """Return the numbers under a decimal `mark`. From the first cell that is none, they may all be NaN."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.to_numpy(float, na_value=np.nan)
+    other, objects = ".,".replace(mark, ""), cells.to_numpy(object)
+    with suppress(TypeError, ValueError):  # all at once, if they are plain text
+        if other not in (joined := "\0".join(objects)) and "_" not in joined:
             return np.fromiter(map(float, joined.replace(mark, ".").split("\0")), float, len(cells))
-        except ValueError:
-            pass
-    groups = _OTHER[mark] + _SPACES
-    number = re.compile(rf"[-+]?([1-9]\d{{0,2}}([{groups}]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?")
-    plain, values = str.maketrans(mark, ".", groups), np.full(len(cells), np.nan)
-    for index, cell in enumerate(cells):
-        text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
-        try:
-            values[index] = float(text.translate(plain) if number.fullmatch(text) else "")
-        except ValueError:
-            break
+    number = re.compile(rf"[-+]?([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?")
+    plain, values = str.maketrans(mark, ".", f"{other} '’"), np.full(len(cells), np.nan)
+    with suppress(ValueError):
+        for index, cell in enumerate(objects):
+            if not isinstance(cell, Real | Decimal):
+                text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
+                cell = text.translate(plain) if number.fullmatch(text) else ""
+            values[index] = float(cell)
     return values
+
+
+def number_in(label: str, decimal: str = ".") -> Decimal | None:
+    """Return the exact number that a label spells, if it is one beyond doubt.
+
+    A leading zero marks a code, as in 007. And 1,000 is a number only in a file whose `decimal` mark is the comma.
+    """
+    grouped = _THOUSANDS.fullmatch(label)
+    if not _NUMBER.fullmatch(label) or _CODE.match(label) or (grouped and grouped[1] != decimal):
+        return None
+    return Decimal(label.replace(",", ".").replace("−", "-"))
+
+
+def unified(labels: Sequence[str], decimal: str, *, identifiers: bool) -> Sequence[str]:
+    """Return `labels` with each number in its shortest spelling among them, if all of them are numbers.
+
+    Fractions stay as they are where 1.1 and 1.10 are likely to differ: as `identifiers`, and with a comma, as in a
+    pair of coordinates.
+    """
+    if all(map(str.isdecimal, labels)) or not all(map(_NUMBER.fullmatch, labels)):
+        return labels
+
+    def meaning(label: str) -> Decimal | str:
+        number = number_in(label, decimal)
+        return label if number is None or ((identifiers or "," in label) and not _WHOLE.fullmatch(label)) else number
+
+    shortest = {meaning(label): label for label in sorted(labels, key=lambda x: (len(x), x), reverse=True)}
+    return [shortest[meaning(label)] for label in labels]
+
+
+def as_whole_numbers(labels: Sequence[str], decimal: str) -> Sequence[str]:
+    """Spell whole numbers plainly, if all were written as floats, such as 1.000000 or 1e+00."""
+    numbers = [None if label.isdecimal() else number_in(label, decimal) for label in labels]
+    whole = [str(int(x)) for x in numbers if x is not None and 0 <= x < 10**18 and x == int(x)]
+    return whole if len(whole) == len(labels) else labels

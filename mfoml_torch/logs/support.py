@@ -56,9 +56,8 @@ def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tupl
 
     def chance(share: Tensor) -> Tensor:
         """Return the mean distance of a share of an episode's agents from its expected value."""
-        return (
-            (2 / math.pi * share * (1 - share) * np.count_nonzero(data.sizes) / data.weights.sum()).clamp(min=0).sqrt()
-        )
+        n_agents = float(data.weights.sum() / np.count_nonzero(data.sizes))
+        return (2 / math.pi * share * (1 - share) / n_agents).clamp(min=0).sqrt()
 
     gaps = (nearest - chance(shares)).clamp(min=0).sum(-1) / 2
     if by_mass:

@@ -1,6 +1,5 @@
 """The one reader of logs: from a file or a DataFrame to columns of labels and of numbers."""
 
-import os
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -8,17 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfoml_torch.core import checks, storage
+from mfoml_torch.core import checks
 from mfoml_torch.core.labels import as_label, from_cell, in_natural_order
 from mfoml_torch.logs.columns import NUMBERS, Roles, folded
-from mfoml_torch.logs.numbers import NumberColumn
-from mfoml_torch.logs.packing import kind_of, unpacked
-from mfoml_torch.logs.sheets.frame import from_frame
-from mfoml_torch.logs.sheets.parquet import from_parquet
-from mfoml_torch.logs.sheets.sheet import Sheet, check_rows
-from mfoml_torch.logs.sheets.text import from_text
-from mfoml_torch.logs.sheets.workbook import from_workbook
-from mfoml_torch.logs.spelling import FAILURE, as_whole_numbers, unified
+from mfoml_torch.logs.numbers import FAILURE, as_numbers, as_whole_numbers, unified
+from mfoml_torch.logs.sheets import check_rows, sheet_of
 
 _IDENTIFIERS = ("episode", "agent")
 # Of any other role. More than these are measurements, or a wrong column, and would fill the memory.
@@ -56,88 +49,66 @@ class Table(NamedTuple):
 def read_table(source: Any, roles: Roles, encoding: str | None = None, decimal: str | None = None) -> Table:
     """Read a path or a DataFrame, in chunks. Of each row it keeps a few bytes for each role."""
     decimal = None if decimal is None else checks.one_of("decimal", decimal, (".", ","))
-    sheet, name = _sheet(source, roles, encoding), "log" if isinstance(source, pd.DataFrame) else str(source)
-    numbers = {role: NumberColumn(role, decimal) for role in sheet.positions if role in NUMBERS}
-    texts = {x: _LabelColumn(role) for role, places in sheet.positions.items() if role not in numbers for x in places}
-    filled, done = [], 0
-    with closing(sheet.chunks) as chunks:
+    sheet, name = sheet_of(source, roles, encoding), "log" if isinstance(source, pd.DataFrame) else str(source)
+    positions = roles.positions(sheet.header, sheet.where(-1))
+    role_at = {place: role for role, places in positions.items() for place in places}
+    numberings = {place: {"": 0} for place, role in role_at.items() if role not in NUMBERS}
+    parts: dict[int, list[np.ndarray]] = {place: [] for place in role_at}
+    filled: list[np.ndarray] = []
+    marks = decimal or ".,"
+    with closing(sheet.chunks(list(role_at))) as chunks:
         for chunk in chunks:
-            check_rows(name, done + len(chunk))
-            codes = np.stack([column.coded(chunk[place]) for place, column in texts.items()])
-            amounts = {role: chunk[sheet.positions[role][0]] for role in numbers}
-            kept = codes.any(0)
-            for cells in amounts.values():
-                kept[~kept] = _LabelColumn("number").coded(cells[~kept]) > 0
-            if (holes := kept & ~codes.all(0)).any():
-                row = int(holes.argmax())
-                role = list(texts.values())[codes[:, row].argmin()].role
-                raise ValueError(f"{sheet.where(done + row)}: the {role} is empty.")
-            for column, values in zip(texts.values(), codes[:, kept], strict=True):
-                column.add(values, name)
-            for role, cells in amounts.items():
-                numbers[role].add(cells[kept], done + np.flatnonzero(kept))
-            filled.append(kept)
-            done += len(chunk)
+            check_rows(name, sum(x.size for x in filled) + len(chunk))
+            codes = {place: _coded(chunk[place], numbering) for place, numbering in numberings.items()}
+            filled.append(kept := np.any(list(codes.values()), axis=0))
+            for place in role_at.keys() - codes:
+                kept[~kept] = _coded(chunk[place][~kept], {"": 0}) > 0
+            for place, own in codes.items():
+                if (holes := kept & (own == 0)).any():
+                    row = holes.argmax()
+                    hint = " Drop rows of totals, units or notes." * (sum(not x[row] for x in codes.values()) > 1)
+                    raise ValueError(f"{sheet.where(chunk.index[row])}: the {role_at[place]} is empty.{hint}")
+                if len(numberings[place]) > _MAX_LABELS + 1 and role_at[place] not in _IDENTIFIERS:
+                    raise ValueError(f"{name}: has more {role_at[place]}s than the limit of {_MAX_LABELS:,}. Use bins.")
+                parts[place].append(own[kept].astype(np.min_scalar_type(len(numberings[place]))))
+            for place in role_at.keys() - codes:
+                values, marks = as_numbers(chunk[place][kept], role_at[place], marks, sheet)
+                parts[place].append(values)
     if not any(kept.any() for kept in filled):
         raise ValueError(f"{name}: has a header, but no rows.")
 
     def where(row: int) -> str:
         return sheet.where(int(np.flatnonzero(np.concatenate(filled))[row]))
 
-    values = {role: column.values(sheet.decimal, sheet.where) for role, column in numbers.items()}
-    used = {place for places in sheet.positions.values() for place in places}
-    unused = [folded(name) for place, name in enumerate(sheet.header) if place not in used]
-    table = Table({}, {}, values, where, decimal or sheet.decimal, unused)
-    for role, places in sheet.positions.items():
-        if role not in numbers:
-            parts = [texts.pop(place).finished(table.decimal) for place in places]
-            for own, labels in parts:
-                if any(failed := [bool(FAILURE.fullmatch(x)) for x in labels]):
-                    row = int(np.array(failed)[own].argmax())
-                    raise ValueError(f"{where(row)}: the {role} {labels[own[row]]!r} is a formula that failed.")
-            table.codes[role], table.labels[role] = parts[0] if len(parts) == 1 else _joined(role, parts)
+    def column(place: int) -> tuple[np.ndarray, list[str]]:
+        role, codes, spelt = role_at[place], np.concatenate(parts.pop(place)), list(numberings.pop(place))
+        if any(failed := [bool(FAILURE.fullmatch(x)) for x in spelt]):
+            row = int(np.array(failed)[codes].argmax())
+            raise ValueError(f"{where(row)}: the {role} {spelt[codes[row]]!r} is a formula that failed.")
+        spellings = unified(spelt[1:], table.decimal, identifiers=role in _IDENTIFIERS)
+        spellings = as_whole_numbers(spellings, table.decimal) if role == "step" else spellings
+        ranks = {label: rank for rank, label in enumerate(in_natural_order(set(spellings)))}
+        return np.array([0, *map(ranks.get, spellings)], dtype=np.int32)[codes], list(ranks)
+
+    unused = [folded(x) for place, x in enumerate(sheet.header) if place not in role_at]
+    table = Table({}, {}, {}, where, decimal or sheet.decimal, unused)
+    for role, places in positions.items():
+        if role in NUMBERS:
+            table.numbers[role] = np.concatenate(parts.pop(places[0]))
+        else:
+            columns = [column(place) for place in places]
+            table.codes[role], table.labels[role] = columns[0] if len(places) == 1 else _joined(role, columns)
     return table
 
 
-def _sheet(source: Any, roles: Roles, encoding: str | None) -> Sheet:
-    if isinstance(source, pd.DataFrame):
-        return from_frame(source, roles)
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"log: expected a path or a DataFrame, got a {type(source).__name__}.")
-    path = storage.as_path(source)
-    with unpacked(path, measure=True) as file:
-        reader = {"workbook": from_workbook, "Parquet": from_parquet}.get(kind_of(file))
-    return reader(path, roles) if reader else from_text(path, roles, encoding)
-
-
-class _LabelColumn:
-    """Numbers the labels of one column as they come. An empty cell is 0."""
-
-    def __init__(self, role: str) -> None:
-        self.role, self.numbering = role, {"": 0}
-        self.parts: list[np.ndarray] = []
-
-    def coded(self, cells: pd.Series) -> np.ndarray:
-        try:
-            codes, values = pd.factorize(cells)
-        except TypeError:  # lists and arrays, such as coordinates
-            codes, values = pd.factorize(cells.map(as_label, na_action="ignore"))
-        known = [self.numbering.setdefault(from_cell(_as_text(x)), len(self.numbering)) for x in values.array]
-        return np.array([*known, 0], dtype=np.int32)[codes]
-
-    def add(self, codes: np.ndarray, name: str) -> None:
-        if len(self.numbering) > _MAX_LABELS + 1 and self.role not in _IDENTIFIERS:
-            raise ValueError(f"{name}: has more {self.role}s than the limit of {_MAX_LABELS:,}. Put them into bins.")
-        self.parts.append(codes.astype(np.min_scalar_type(len(self.numbering))))
-
-    def finished(self, decimal: str) -> tuple[np.ndarray, list[str]]:
-        """Return the codes `[R]`, and the labels that they index."""
-        spellings = unified(list(self.numbering)[1:], decimal, identifiers=self.role in _IDENTIFIERS)
-        if self.role == "step":
-            spellings = as_whole_numbers(spellings, decimal)
-        labels = in_natural_order(set(spellings))
-        ranks = {label: rank for rank, label in enumerate(labels)}
-        return np.array([0, *map(ranks.get, spellings)], dtype=np.int32)[np.concatenate(self.parts)], labels
+def _coded(cells: pd.Series, numbering: dict[str, int]) -> np.ndarray:
+    """Return the number of each cell's label, and add new labels to the `numbering`. An empty cell is 0."""
+    try:
+        codes, values = pd.factorize(cells)
+    except TypeError:  # lists and arrays, such as coordinates
+        codes, values = pd.factorize(cells.map(as_label, na_action="ignore"))
+    known = [numbering.setdefault(from_cell(_as_text(x)), len(numbering)) for x in values.array]
+    return np.array([*known, 0], dtype=np.int32)[codes]
 
 
 def _as_text(cell: object) -> str:

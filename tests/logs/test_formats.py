@@ -1,8 +1,6 @@
 """What Excel, Arrow and NumPy really write."""
 
 import csv
-import subprocess
-import sys
 import zipfile
 
 import numpy as np
@@ -28,6 +26,8 @@ def states(*values):
 
 @pytest.fixture
 def workbook(tmp_path):
+    pytest.importorskip("python_calamine")
+
     def write(rows, edits=(), step_format="General"):
         book = pytest.importorskip("openpyxl").Workbook()
         for row in [HEADER, *rows]:
@@ -47,7 +47,7 @@ def workbook(tmp_path):
 
 @pytest.mark.parametrize("failure", ["#N/A", "#DIV/0!", "#REF!"])
 def test_a_failed_formula_is_refused(workbook, failure):
-    with pytest.raises(ValueError, match=f"row 3: a formula gave {failure}"):
+    with pytest.raises(ValueError, match=f"row 3: the state '{failure}' is a formula that failed"):
         cells(workbook([ROWS[0], [1, failure, 1]]))
     with pytest.raises(ValueError, match=f"row 1: the state '{failure}' is a formula that failed"):
         states("#1", failure)
@@ -64,10 +64,20 @@ def test_formulas_with_values_or_in_other_columns_are_read(workbook):
     assert cells(workbook([ROWS[0], [1, "=C2", "=B2"], [*ROWS[2], "=A1"]], saved)) == ROWS
 
 
-def test_a_strict_workbook_is_named_as_such(workbook):
+def test_a_strict_workbook_is_read(workbook):
     strict = [(b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml")]
-    with pytest.raises(ValueError, match="Strict Open XML"):
-        cells(workbook(ROWS, strict))
+    assert cells(workbook(ROWS, strict)) == ROWS
+
+
+def test_a_merged_label_stands_for_its_rows_and_a_merged_count_does_not(tmp_path):
+    pytest.importorskip("openpyxl")
+    pytest.importorskip("python_calamine")
+    frame = FRAME.assign(state=1, count=5)
+    frame.set_index(["state", "step"]).to_excel(tmp_path / "log.xlsx")
+    assert cells(tmp_path / "log.xlsx") == [[0, 1, 0], [1, 1, 1], [2, 1, 1]]
+    frame.set_index(["count", "step"]).to_excel(tmp_path / "log.xlsx")
+    with pytest.raises(ValueError, match="row 3: the count is empty"):
+        cells(tmp_path / "log.xlsx")
 
 
 @pytest.mark.parametrize("step_format", ["h:mm", "[h]:mm"])
@@ -78,30 +88,29 @@ def test_a_spreadsheets_times_go_on_past_midnight(workbook, step_format):
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 def test_parquet_text_in_any_encoding(tmp_path, encoding):
     pytest.importorskip("pyarrow")
-    FRAME.astype(str).to_parquet(tmp_path / "log", use_dictionary=False, column_encoding={"action": encoding})
-    assert cells(tmp_path / "log") == ROWS
+    FRAME.astype(str).to_parquet(tmp_path / "log.parquet", use_dictionary=False, column_encoding={"action": encoding})
+    assert cells(tmp_path / "log.parquet") == ROWS
 
 
 def test_parquet_with_a_range_for_an_index_in_several_batches(tmp_path, monkeypatch):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr("mfoml_torch.logs.sheets.parquet.CHUNK_CELLS", 6)
-    FRAME[["state", "action"]][::-1].rename_axis("Step").to_parquet(tmp_path / "log")
-    assert cells(tmp_path / "log") == ROWS
+    monkeypatch.setattr("mfoml_torch.logs.sheets.CHUNK_CELLS", 6)
+    FRAME[["state", "action"]][::-1].rename_axis("Step").to_parquet(tmp_path / "log.parquet")
+    assert cells(tmp_path / "log.parquet") == ROWS
 
 
 def test_a_range_in_pandas_notes_is_not_trusted_once_arrow_has_dropped_rows(tmp_path):
     arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
     table = arrow.Table.from_pandas(FRAME[["state", "action"]].rename_axis("step"))
-    parquet.write_table(table.slice(1), tmp_path / "log")
+    parquet.write_table(table.slice(1), tmp_path / "log.parquet")
     with pytest.raises(ValueError, match="has no column 'step'"):
-        cells(tmp_path / "log")
+        cells(tmp_path / "log.parquet")
 
 
-def test_parquet_periods_are_known_to_a_new_process(tmp_path):
+def test_parquet_periods_are_steps(tmp_path):
     pytest.importorskip("pyarrow")
-    FRAME.assign(step=pd.period_range("2023Q4", periods=3, freq="Q")).to_parquet(tmp_path / "log")
-    program = "import sys, mfoml_torch as mf; print(mf.read_counts(sys.argv[1], mf.games.sis(3)).nonzero().tolist())"
-    assert subprocess.check_output([sys.executable, "-c", program, tmp_path / "log"], text=True).strip() == str(ROWS)
+    FRAME.assign(step=pd.period_range("2023Q4", periods=3, freq="Q")).to_parquet(tmp_path / "log.parquet")
+    assert cells(tmp_path / "log.parquet") == ROWS
 
 
 @pytest.mark.parametrize("first", [0, 1, 2022])

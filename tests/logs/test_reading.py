@@ -1,11 +1,12 @@
 import bz2
-import csv
 import gzip
 import io
 import lzma
 import random
+import re
 import tarfile
 import zipfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ def tarred(content):
 
 
 def workbook(**sheets):
+    pytest.importorskip("python_calamine")
     book = pytest.importorskip("openpyxl").Workbook()
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
@@ -65,9 +67,9 @@ def followed(source, columns=None, encoding=None, decimal=None):
 
 @pytest.fixture
 def read(tmp_path):
-    def run(source, *arguments, **options):
+    def run(source, *arguments, name="log.csv", **options):
         if isinstance(source, str | bytes):
-            (path := tmp_path / "log.csv").write_bytes(source.encode() if isinstance(source, str) else source)
+            (path := tmp_path / name).write_bytes(source.encode() if isinstance(source, str) else source)
             source = path
         return followed(source, *arguments, **options)
 
@@ -100,15 +102,15 @@ VARIANTS = {
     "empty rows": text([[], *ROWS[:2], [""] * 6, ["  "], *ROWS[2:], []]),
     "rows in any order": text(random.Random(0).sample(ROWS, 4)),
     "a header with line breaks": text([["", *row, ""] for row in ROWS], ['"a\nb"', *HEADER, '"c\r\n\nd"']),
-    "long cells": text([[*row, LONG] for row in ROWS], [*HEADER, LONG]),
+    "long cells": text([[*row, LONG] for row in ROWS], [*HEADER, "note"]),
     "the replacement character": text([[*row, "\ufffd"] for row in ROWS], [*HEADER, "note"]),
     "no episodes": text([row[1:] for row in ROWS], HEADER[1:]),
     "an agent as a float": text().replace("a,1,1,", "a,1.0,1.0,"),
-    "gzip": gzip.compress(text().encode("utf-16"), mtime=0),
-    "bzip2": bz2.compress(text().encode()),
-    "xz": lzma.compress(text().encode()),
-    "zip": zipped(text(), "hidden"),
-    "tar": tarred(text().encode()),
+    "log.csv.gz": gzip.compress(text().encode("utf-16"), mtime=0),
+    "log.BZ2": bz2.compress(text().encode()),
+    "log.txt.xz": lzma.compress(text().encode()),
+    "log.zip": zipped(text(), "hidden"),
+    "log.tar.gz": tarred(text().encode()),
     "steps from 1": text(changed("step", lambda x: f"{int(x) + 1}.0")),
 }
 
@@ -116,16 +118,32 @@ VARIANTS = {
 @pytest.mark.parametrize("chunk_cells", [7, 2**21])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(read, name, chunk_cells, monkeypatch):
-    monkeypatch.setattr("mfoml_torch.logs.sheets.text.CHUNK_CELLS", chunk_cells)
-    assert_clean(read(VARIANTS[name]))
+    monkeypatch.setattr("mfoml_torch.logs.text.CHUNK_CELLS", chunk_cells)
+    assert_clean(read(VARIANTS[name], name=name if name.startswith("log.") else "log.csv"))
 
 
-def test_a_code_page_must_be_named_and_the_message_helps_to_choose_it(read):
-    with pytest.raises(ValueError, match=r"line 2: is not UTF-8.*'café' with encoding='cp1252'"):
-        read(text().encode("cp1252"))
-    with pytest.raises(ValueError, match="'кафе' with encoding='cp1251'"):
-        read(text().replace("café", "кафе").encode("cp1251"))
-    assert read(text().replace("café", "кафе").encode("cp1251"), encoding="cp1251").state_names[1] == "кафе"
+@pytest.mark.parametrize(
+    ("word", "page"),
+    [
+        ("café", "cp1252"),
+        ("łódź", "cp1250"),
+        ("кафе", "cp1251"),
+        ("喫茶", "cp932"),
+        ("咖啡", "gbk"),
+        ("é", "mac_roman"),
+    ],
+)
+def test_a_code_page_is_refused_and_the_encoding_that_shows_the_right_word_reads_it(read, word, page):
+    source = text().replace("café", word).encode(page)
+    with pytest.raises(ValueError, match="line 2: is not UTF-8") as refusal:
+        read(source)
+    offers = dict(re.findall(r"'(\S+)' with encoding='(\w+)'", str(refusal.value)))
+    assert read(source, encoding=offers[word]).state_names == ["007", word]
+
+
+def test_an_unknown_encoding_is_refused(read):
+    with pytest.raises(ValueError, match="encoding: expected the name of one"):
+        read(text(), encoding="ansi 1252")
 
 
 def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
@@ -142,14 +160,11 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text(ROWS[::3]), "no agent is seen at two successive steps"),
         (text([row[1:] for row in ROWS * 2], HEADER[1:]), "line 6: agent '1' has a duplicate.*If the log has episodes"),
         (text().replace("007", LONG, 1).replace("1e-3", "x"), "line 4: the reward 'x'"),
-        (text().replace("007", LONG, 1).replace("2000", "2,0"), "line 5: has 7 cells"),
+        (text().replace("007", LONG, 1).replace("2000", "2,0"), "line 5: has more cells"),
         (text(header=[*HEADER[:5], '"reward\n"']).replace("1e-3", "x"), "line 5: the reward 'x'"),
         (text().replace("café", "\ufffd", 1).encode().replace("é".encode(), b"\xe9"), "line 5: is not UTF-8"),
         (text().replace("1e-3", "\0"), "line 4: .*holds a NUL"),
-        (gzip.compress(text().replace("1e-3", "x").encode()), "line 4: the reward 'x'"),
-        (gzip.compress(text().encode())[:-9], "damaged or cut short"),
-        (zipped(text(), text(), names="ab"), "holds 2 files"),
-        (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
+        (gzip.compress(text().encode(), mtime=0), r"no text.*must end as usual.*\.gz"),
         (text().replace("reward", "note"), "no column 'reward'.*read_counts"),
         (text(changed("step", lambda x: str(2 * int(x)))), "line 4: the step '2' follows a missing step"),
         ("title\n" + text([*ROWS, [], ROWS[1]]), "line 8: .*duplicate row for step 0, after .*line 4"),
@@ -157,8 +172,10 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text().replace("1e-3", "nan"), "line 4: the reward 'nan' is no finite number"),
         (text().replace("1e-3", "1_0"), "line 4: the reward '1_0'"),
         (text().replace("go", '"g\no"', 1).replace("1e-3", "5%"), "line 5: the reward '5%'"),
-        (text().replace("1e-3", "0,001"), "line 4: has 7 cells, and the header 6"),
-        (text().replace("0.5", "0,5,5"), "line 2: has 8 cells"),
+        (text().replace("1e-3", "0,001"), "line 4: has more cells than the header's 6"),
+        (text().replace("0.5", "0,5,5"), "line 2: has more cells"),
+        (text().replace("go", '"g\no"', 1).replace("2000", "2,0,0"), "line 6: has more cells"),
+        (text().replace("café", '"café', 1), "line 2: a quote is opened"),
         (text(separator=";").replace("0.5", "0,5"), "line 3: the reward '-1.25' has another decimal mark"),
         (text(changed("reward", lambda _: "1,250"), separator="\t"), "line 2: .*decimal mark or a thousands mark"),
         (text(changed("reward", lambda x: "980" if x == "2000" else "1.250"), separator="\t"), "line 2: .*thousands"),
@@ -169,21 +186,35 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text(changed("step", lambda x: x + "0000")), "line 4: the step '10000' is beyond the limit"),
         (text().replace("agent", "who"), "line 1: has no column 'agent'"),
         (text([[*row, "x"] for row in ROWS], [*HEADER, "State"]), "two columns named 'state'"),
+        (text([*ROWS, ["Total", "", "", "", "", "7"]]), "line 6: the step is empty. Drop rows of totals"),
         (text([]), "no rows"),
         ("\n", "is empty"),
-        (b"PK\x03\x04", "damaged"),
         (text().encode().replace("é".encode(), b"\xe9", 1), "line 2: is not UTF-8"),
     ],
     ids=lambda x: x if isinstance(x, str) and "\n" not in x else "",
 )
 def test_what_is_ambiguous_or_broken_is_named_with_its_line(read, source, message):
-    limit = csv.field_size_limit()
     with pytest.raises(ValueError, match=message):
         read(source)
-    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "message"),
+    [
+        ("log.gz", gzip.compress(text().replace("1e-3", "x").encode()), "line 4: the reward 'x'"),
+        ("log.gz", gzip.compress(text().encode())[:-9], "is damaged"),
+        ("log.zip", zipped(text(), text(), names="ab"), "holds 2 files"),
+        *((f"log.{x}", text(), "not of the kind that its name says") for x in ("zip", "xz", "tar")),
+    ],
+    ids=lambda x: x if isinstance(x, str) and "\n" not in x else "",
+)
+def test_a_file_that_cannot_be_unpacked_is_named(read, name, source, message):
+    with pytest.raises(ValueError, match=f"{name}.*{message}"):
+        read(source, name=name)
 
 
 def test_a_workbook_is_read_from_the_one_sheet_that_holds_a_log(read):
+    read = partial(read, name="log.xlsx")
     typed = [[e, int(t), float(i), s, a, float(r)] for e, t, i, s, a, r in ROWS]
     typed[0][-1] = "0,5"  # text among numbers
     rows = [["A title"], [], [None, *HEADER], *([None, *row] for row in typed)]
@@ -192,18 +223,28 @@ def test_a_workbook_is_read_from_the_one_sheet_that_holds_a_log(read):
         read(workbook(play=[*rows, [], [None, "a", 2]]))
     with pytest.raises(ValueError, match="'May' and 'June' both hold a log"):
         read(workbook(May=rows, June=rows))
-    with pytest.raises(ValueError, match="cannot be read as a workbook"):
+    assert_clean(read(zipped(workbook(play=rows), names=["folder/log.xlsx"]), name="log.zip"))
+    with pytest.raises(ValueError, match="is damaged"):
         read(zipped("<broken", names=["xl/workbook.xml"]))
 
 
+@pytest.mark.parametrize(("name", "writer"), [("log.ods", "odf"), ("log.XLSM", "openpyxl")])
+def test_other_workbooks_are_read(read, name, writer):
+    for module in ("python_calamine", writer):
+        pytest.importorskip(module)
+    pd.DataFrame(ROWS, columns=HEADER).astype({"reward": float}).to_excel(file := io.BytesIO(), engine=writer)
+    assert_clean(read(file.getvalue(), name=name))
+
+
 def test_a_parquet_file_is_read_with_its_index_and_its_types(read):
+    read = partial(read, name="log.parquet")
     pytest.importorskip("pyarrow")
     frame = pd.DataFrame(ROWS, columns=HEADER).astype({"step": int, "reward": float, "action": "category"})
     assert_clean(read(frame.set_index(["agent", "step"]).to_parquet(), decimal=","))
     assert read(frame.assign(state=[[0, 1]] * 4).to_parquet()).state_names == ["[0 1]"]
     with pytest.raises(ValueError, match="row 3: the state is empty"):
         read(frame.assign(state=["a", "b", None, "a"]).to_parquet())
-    with pytest.raises(ValueError, match="cannot be read as Parquet"):
+    with pytest.raises(ValueError, match="is damaged"):
         read(frame.to_parquet()[:-20])
 
 

@@ -1,48 +1,47 @@
 import gzip
-import importlib.util
-import subprocess
-import sys
 import zipfile
 
+import pandas as pd
 import pytest
 
-# The cap leaves 1 GiB beyond what the imports took, far less than any of these files would take if it were read.
-PROGRAM = """
-import resource, sys
-from pathlib import Path
-from mfoml_torch import estimate
-cap = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() + 2**30
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-for path in sys.argv[1:]:
-    try:
-        estimate(path)
-    except ValueError as error:
-        print(error)
-"""
-HEADER = "step,agent,state,action,reward"
+import mfoml_torch as mf
+
+HEADER = b"step,agent,state,action,reward\n"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is that of Linux")
-def test_what_unpacks_past_a_limit_is_refused_under_a_cap_on_memory(tmp_path):
-    limits = {"plain.csv": "2 GiB", "log.gz": "2 GiB", "log.zip": "2 GiB", "log.xlsx": "0.5 GiB"}
-    with (tmp_path / "plain.csv").open("wb") as file:
-        file.truncate(2**31 + 1)
-    (tmp_path / "log.gz").write_bytes(
-        gzip.compress(f"{HEADER}\n".encode()) + gzip.compress(b"0,a,b,c,1\n" * 2**20) * 205
-    )
-    limits["one line.gz"] = "16,777,216 characters"
-    (tmp_path / "one line.gz").write_bytes(gzip.compress(f"{HEADER}\n".encode()) + gzip.compress(b"," * 2**20) * 128)
-    for name, member in (("log.zip", "log.csv"), ("log.xlsx", "xl/workbook.xml")):
+@pytest.mark.parametrize(("name", "limit"), [("log.csv", "2 GiB"), ("log.zip", "2 GiB"), ("log.xlsx", "0.5 GiB")])
+def test_a_file_that_declares_too_many_bytes_is_refused_unread(tmp_path, name, limit):
+    if name == "log.xlsx":
+        pytest.importorskip("python_calamine")
+    if name == "log.csv":
+        with (tmp_path / name).open("wb") as file:
+            file.truncate(2**31 + 1)
+    else:
         with zipfile.ZipFile(tmp_path / name, "w") as archive:
-            archive.writestr(member, HEADER)
-            archive.getinfo(member).file_size = 2**31 + 1  # no reader unpacks more than is declared here
-    if importlib.util.find_spec("pyarrow"):
-        import pyarrow.parquet
+            archive.writestr("log", HEADER)
+            archive.getinfo("log").file_size = 2**31 + 1
+    with pytest.raises(ValueError, match=f"above the limit of {limit}"):
+        mf.estimate(tmp_path / name)
 
-        limits["log.parquet"] = "100,000,000"
-        rows = pyarrow.table(dict.fromkeys(HEADER.split(","), pyarrow.nulls(100_000_001 // 17)))
-        pyarrow.parquet.write_table(pyarrow.concat_tables([rows] * 17), tmp_path / "log.parquet")
-    done = subprocess.run([sys.executable, "-c", PROGRAM, *(tmp_path / name for name in limits)], capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()
-    for line, limit in zip(done.stdout.decode().splitlines(), limits.values(), strict=True):
-        assert f"above the limit of {limit}" in line
+
+def test_a_stream_is_measured_before_it_is_parsed(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfoml_torch.logs.sheets._MAX_BYTES", 2**20)
+    (tmp_path / "log.gz").write_bytes(gzip.compress(HEADER + b"broken\n" * 2**18))
+    with pytest.raises(ValueError, match="unpacked, it is above the limit"):
+        mf.estimate(tmp_path / "log.gz")
+
+
+def test_an_endless_line_is_refused(tmp_path):
+    (tmp_path / "log.gz").write_bytes(gzip.compress(HEADER) + gzip.compress(b"a" * 2**20) * 128)
+    with pytest.raises(ValueError, match="line 2: is above the limit of 16,777,216 characters"):
+        mf.estimate(tmp_path / "log.gz")
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_too_many_rows_are_refused(tmp_path, monkeypatch, kind):
+    if kind == "parquet":
+        pytest.importorskip("pyarrow")
+    monkeypatch.setattr("mfoml_torch.logs.sheets.MAX_ROWS", 2)
+    getattr(pd.DataFrame({"state": [0] * 3, "action": 0}), f"to_{kind}")(tmp_path / f"log.{kind}")
+    with pytest.raises(ValueError, match="has 3 rows or more, above the limit of 2"):
+        mf.read_counts(tmp_path / f"log.{kind}", mf.games.bus_engines(3))

@@ -35,9 +35,7 @@ def steps(missing=None, **columns):
         [f"Sun Oct 27 {x} 2024" for x in ("02:00:00 GMT+0200", "02:00:00 GMT+0100", "03:00:00 GMT+0100")],
         ["23:00", "23:30", "24:00"],
         ["31.12.2023 23:00", "31.12.2023 24:00", "01.01.2024 01:00"],
-        ["31/12/67", "31/12/68", "31/12/69"],
         ["31/12/99", "31/12/00", "31/12/01"],
-        *([f"1-Jan-{first + 20 * i:02}" for i in range(3)] for first in (30, 50)),
         ["9:30", "10:00", "10:30:00"],
         ["11 am", "12:00 PM", "1pm"],
         ["2024-01-04", "2024-01-05", "2024-01-08"],  # over a weekend
@@ -95,6 +93,12 @@ def test_a_skipped_date_is_refused_unless_its_meaning_is_given(times, places):
     with pytest.raises(ValueError, match=r"apart.*missing_steps='empty'.*missing_steps='skip'"):
         steps(step=times)
     assert (steps("empty", step=times), steps("skip", step=times)) == (places, [0, 1, 2])
+
+
+def test_short_years_that_may_lie_in_either_century_are_refused():
+    with pytest.raises(ValueError, match="row 0: the step '31/12/67' does not tell its century"):
+        steps(step=["31/12/67", "31/12/68", "31/12/69"])
+    assert steps(step=["31/12/1900", "31/12/1950", "31/12/2000"]) == [0, 1, 2]
 
 
 def test_times_that_fit_no_step_cannot_leave_steps_empty():
