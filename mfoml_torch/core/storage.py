@@ -1,21 +1,17 @@
 """Files that hold tensors: written whole or not at all, with a format version, and read without running code."""
 
-import glob
 import os
 import re
 import shutil
 import sys
-import uuid
+import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
-
-if sys.platform != "win32":
-    import fcntl
 
 # Version 2 added discounts, stationary games, populations, and a learner's arguments and its iteration under way.
 # Version 3 added the mixture in AdaptiveReward, shocks, master policies, and checkpoints without the data.
@@ -64,8 +60,8 @@ def is_url(path: str | os.PathLike[str]) -> bool:
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside `path` and then rename, so that a kill or a full disk leaves an earlier file as it was.
 
-    As with `open`, a symbolic link is followed, and an earlier file's permissions stay. A kill leaves
-    `<name>.<digits>.partial`, which the next write to that path removes.
+    As with `open`, a symbolic link is followed, and an earlier file's permissions stay. A kill leaves the folder
+    `<name>.<letters>.partial`, which may be deleted.
     """
     path = as_path(path)
     try:
@@ -75,56 +71,30 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        stem = target.name[:_STEM]
-        partial = target.with_name(f"{stem}.{uuid.uuid4().hex}.partial")
-        with _sweeping(target.parent, f"{glob.escape(stem)}.{'[0-9a-f]' * 32}.partial"):
-            try:
-                with _created_like(target, partial) as file:
-                    yield file
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(target)
-            finally:
-                partial.unlink(missing_ok=True)
+        # In a private folder, the new file gets the usual permissions, yet nobody can open it too early.
+        with tempfile.TemporaryDirectory(".partial", f"{target.name[:_STEM]}.", target.parent) as folder:
+            with (partial := Path(folder, "new")).open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                _copy_permissions(target, partial)
+            os.replace(partial, target)
     except OSError as error:
         raise OSError(error.errno, f"could not write {path}: {error.strerror or error}") from error
 
 
-def _created_like(earlier: Path, path: Path) -> BinaryIO:
-    """Open a new file, which at no time lets anyone in whom an `earlier` one, if it exists, keeps out."""
-    try:
-        known = earlier.stat()
-    except FileNotFoundError:
-        return path.open("xb")
-    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, known.st_mode & 0o600))  # noqa: SIM115
+def _copy_permissions(earlier: Path, path: Path) -> None:
+    """Let nobody open `path` who cannot open the `earlier` file."""
+    known = earlier.stat()
     with suppress(OSError):  # if the group cannot be kept, or the disk knows no modes, the file stays its owner's alone
+        path.chmod(known.st_mode & 0o600)
         if sys.platform != "win32" and path.stat().st_gid != known.st_gid:
             os.chown(path, -1, known.st_gid)
         shutil.copystat(earlier, path)  # with its access control list
         os.utime(path)
         if sys.platform != "win32":
             os.chown(path, known.st_uid, -1)  # which only root may do
-    return file
-
-
-@contextmanager
-def _sweeping(folder: Path, pattern: str) -> Iterator[None]:
-    """Remove the files of a `pattern` unless another write is under way in their folder, and then count as one.
-
-    Writers share a lock on the folder, which a kill releases. Windows has none, but refuses to remove an open file.
-    """
-    with ExitStack() as stack:
-        handle = None
-        with suppress(OSError):
-            if sys.platform != "win32":
-                stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for stale in folder.glob(pattern):
-                stale.unlink()
-        with suppress(OSError):
-            if handle is not None:
-                fcntl.flock(handle, fcntl.LOCK_SH)
-        yield
 
 
 def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -158,10 +128,9 @@ def check_intact(file: BinaryIO, source: str) -> None:
     try:
         if zipfile.is_zipfile(file):
             with zipfile.ZipFile(file) as archive:
-                for entry in archive.infolist():
-                    with archive.open(entry) as part:
-                        while entry.CRC and part.read(2**24):  # torch can be told to write no checksums
-                            pass
+                has_checksums = any(entry.CRC for entry in archive.infolist())  # torch can be told to write none
+                if has_checksums and (name := archive.testzip()):
+                    raise zipfile.BadZipFile(f"{name} fails its checksum")
     except Exception as error:  # as many kinds as there are fields to break
         raise ValueError(f"{source}: is damaged: {error}.") from error
     file.seek(0)

@@ -1,9 +1,11 @@
 import os
+import resource
 import stat
 import subprocess
 import sys
 
 import pytest
+import torch
 
 from mfoml_torch.core import storage
 
@@ -22,14 +24,36 @@ def write(path, content):
         file.write(content)
 
 
-def test_what_a_kill_leaves_is_visible_and_goes_with_the_next_write(tmp_path):
-    write(path := tmp_path / "run[1].pt", b"old")
-    (tmp_path / "run[1].pt.mine.partial").touch()
+def test_a_kill_leaves_the_earlier_file_and_a_folder_named_after_it(tmp_path):
+    write(path := tmp_path / "run.pt", b"old")
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == 9
-    assert [name.startswith(path.name) for name in os.listdir(tmp_path)] == [True] * 3
-    assert path.read_bytes() == b"old"
-    write(path, b"new")
-    assert sorted(os.listdir(tmp_path)) == ["run[1].pt", "run[1].pt.mine.partial"]
+    assert (path.read_bytes(), len(list(tmp_path.glob("run.pt.*.partial")))) == (b"old", 1)
+
+
+def test_a_full_disk_leaves_the_earlier_file_alone(tmp_path):
+    write(path := tmp_path / "run.pt", b"old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**12, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"could not write .*run\.pt"):
+            storage.write(storage.stamped(x=torch.ones(2**12)), path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (path.read_bytes(), os.listdir(tmp_path)) == (b"old", ["run.pt"])
+
+
+def test_a_changed_byte_is_refused(tmp_path):
+    storage.write(storage.stamped(x=torch.full((99,), 7, dtype=torch.uint8)), path := tmp_path / "run.pt")
+    path.write_bytes(path.read_bytes().replace(b"\7" * 99, b"\7" * 98 + b"\6"))
+    with pytest.raises(ValueError, match=r"run\.pt: is damaged"):
+        storage.read(path)
+
+
+def test_a_file_without_checksums_is_not_taken_for_damaged(tmp_path, request):
+    torch.serialization.set_crc32_options(False)
+    request.addfinalizer(lambda: torch.serialization.set_crc32_options(True))
+    storage.write(storage.stamped(x=torch.ones(2)), path := tmp_path / "run.pt")
+    assert storage.read(path)[storage.KEY]["x"].tolist() == [1, 1]
 
 
 def test_a_write_that_is_under_way_is_left_alone(tmp_path):
@@ -59,19 +83,14 @@ def mode_of(file):
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o664, 0o400], ids=oct)
-def test_a_file_keeps_its_mode_and_its_successor_is_never_more_open(tmp_path, monkeypatch, usual_umask, mode):
-    def opening(*arguments, original=os.open):
-        handle = original(*arguments)
-        modes.extend([mode_of(handle)] * os.path.isfile(handle))
-        return handle
-
+def test_a_file_keeps_its_mode_and_its_successor_is_private_until_then(tmp_path, usual_umask, mode):
     write(path := tmp_path / "model.pt", b"old")
     assert mode_of(path) == 0o644
     path.chmod(mode)
-    modes = []
-    monkeypatch.setattr(os, "open", opening)
-    write(path, b"new")
-    assert (path.read_bytes(), mode_of(path), [x & ~mode for x in modes]) == (b"new", mode, [0])
+    with storage.replacing(path) as file:
+        assert mode_of(os.path.dirname(file.name)) == 0o700
+        file.write(b"new")
+    assert (path.read_bytes(), mode_of(path)) == (b"new", mode)
 
 
 def test_a_file_keeps_its_group(tmp_path):
