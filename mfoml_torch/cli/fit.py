@@ -1,6 +1,7 @@
 """`mfoml fit`."""
 
 import logging
+import math
 import pkgutil
 import shlex
 import signal
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning import LightningModule, Trainer, __version__
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -30,9 +31,8 @@ def run(options: list[str]) -> None:
     """Learn an equilibrium. A checkpoint without a config resumes with the config that lies beside it."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    warnings.filterwarnings(
-        "ignore", message=".*(LeafSpec|LightningCLI's args parameter|smaller than the logging interval).*"
-    )
+    harmless = "LeafSpec|LightningCLI's args parameter|smaller than the logging interval|fit-[0-9]+ exists and is not"
+    warnings.filterwarnings("ignore", message=f".*({harmless}).*")
     checkpoint = config.value_of(options, "--ckpt_path")
     if checkpoint and not storage.is_url(checkpoint) and not config.value_of(options, "-c", "--config"):
         beside = storage.as_path(checkpoint).with_name("config.yaml")
@@ -130,7 +130,8 @@ class _Fit(LightningCLI):
         settings, trainer, learner = self.config.clone(), self.trainer, self.learner
         # Of several processes, only the first writes.
         root = storage.as_path(trainer.default_root_dir)
-        folder = self.recorder.folder = results.new_folder(root, "fit") if trainer.is_global_zero else root / "unused"
+        folder = results.new_folder(root, "fit") if trainer.is_global_zero else root / "unused"
+        self.recorder.dirpath = str(folder)
         if settings.trainer.logger in (None, True):
             trainer.loggers = [TensorBoardLogger(folder.parent, name="", version=folder.name)]
         checkpoint, settings.ckpt_path = settings.ckpt_path, None
@@ -160,48 +161,49 @@ class _Fit(LightningCLI):
         results.report(folder, learner.model, learner.policy, learner.flow, figures | last)
 
 
-class _Recorder(Checkpoint):
-    """Replaces `last.ckpt` and `metrics.csv` after each iteration."""
+class _Recorder(ModelCheckpoint):
+    """Lightning's `last.ckpt`, which also holds each iteration's metrics, so that a resumed run has them all.
 
-    folder: Path
+    `metrics.csv` is a copy of those. `CSVLogger` writes in place, where a kill or a full disk cuts a file short.
+    """
 
     def __init__(self) -> None:
-        self.history: dict[str, list[float]] = {}
-        self.saved = False
+        super().__init__(filename="last", save_on_train_epoch_end=True, enable_version_counter=False)
+        self.history: dict[str, list[float]] = {"iteration": [], "episodes": []}
+
+    @property
+    def state_key(self) -> str:
+        return "_Recorder"
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        if not learner.iteration_ended:  # a time limit has ended the run within an iteration
-            self._save(trainer)
-            return
-        row = {"iteration": learner.iteration, "episodes": learner.episodes_played}
-        row |= {name: value.item() for name, value in trainer.callback_metrics.items()}
-        if self.history.get("iteration", [])[-1:] == [learner.iteration]:  # it was cut short, and is whole now
-            self.history = {name: values[:-1] for name, values in self.history.items()}
-        done = len(self.history.get("iteration", []))
-        for name in {**self.history, **row}:
-            self.history.setdefault(name, [float("nan")] * done).append(row.get(name, float("nan")))
-        self._save(trainer)
+        history = self.history
+        # An epoch that a limit has cut short may not have ended an iteration, or may end one for the second time.
+        if learner.iteration > max(history["iteration"], default=0):
+            row = {"iteration": learner.iteration, "episodes": learner.episodes_played}
+            for name, values in history.items():
+                values.append(row.get(name, math.nan))
+        for name, value in trainer.callback_metrics.items():
+            if history["iteration"] and name != "step":  # which only tells the loggers where a value belongs
+                history.setdefault(name, [math.nan] * len(history["iteration"]))[-1] = value.item()
+        super().on_train_epoch_end(trainer, learner)
+        self._save_metrics(trainer)
 
     def on_fit_end(self, trainer: Trainer, learner: LightningModule) -> None:
-        if not self.saved:
-            self._save(trainer)
+        if not self.best_model_path:  # no step was left to take
+            trainer.save_checkpoint(self.format_checkpoint_name({}), weights_only=False)
+            self._save_metrics(trainer)
 
-    def _save(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
-        self.saved, rows = True, list(zip(*self.history.values(), strict=True))
+    def _save_metrics(self, trainer: Trainer) -> None:
         if not trainer.is_global_zero:
             return
-        table, spare = self.folder / "metrics.csv", self.folder / "metrics-latest.csv"
+        table = Path(str(self.dirpath), "metrics.csv")
         try:
-            results.save_table(table, list(self.history), rows)
+            results.save_table(table, list(self.history), zip(*self.history.values(), strict=True))
         except PermissionError:  # on Windows, while a spreadsheet has it open
-            warnings.warn(f"{table} cannot be replaced, so the figures go to {spare.name} until it can.", stacklevel=1)
-            results.save_table(spare, list(self.history), rows)
-        else:
-            spare.unlink(missing_ok=True)
+            warnings.warn(f"{table} cannot be replaced, and lags until it can. last.ckpt has all rows.", stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history = state_dict["history"]
+        self.history |= state_dict["history"]

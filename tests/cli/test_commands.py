@@ -275,4 +275,20 @@ def test_a_fit_goes_on_while_another_program_holds_its_metrics(mfoml, monkeypatc
 
     monkeypatch.setattr(os, "replace", replace)
     assert mfoml("fit", "--trainer.max_epochs=3", "--trainer.logger=false")[0] == 0
-    assert len(Path("runs/fit-1/metrics-latest.csv").read_text().splitlines()) == 4
+    assert mfoml("fit", "--ckpt_path=runs/fit-1/last.ckpt")[0] == 0  # with nothing left to learn
+    assert [len(Path(f"runs/fit-{n}/metrics.csv").read_text().splitlines()) for n in (1, 2)] == [2, 4]
+
+
+def test_a_late_metric_gets_a_column_and_the_users_checkpoints_stay(mfoml):
+    Path("late.py").write_text(
+        "import lightning\n"
+        "class Note(lightning.Callback):\n"
+        "    def on_train_epoch_end(self, trainer, learner):\n"
+        "        if trainer.current_epoch:\n"
+        "            learner.log('=late', 7.0)\n"
+    )
+    callbacks = "--trainer.callbacks+=late.Note", "--trainer.callbacks+=ModelCheckpoint"
+    assert mfoml("fit", "--game=left_right", "--trainer.max_epochs=2", *callbacks)[0] == 0
+    with Path("runs/fit-1/metrics.csv").open() as file:
+        assert [(row["iteration"], row["'=late"]) for row in csv.DictReader(file)] == [("1", "nan"), ("2", "7.0")]
+    assert len(list(Path("runs/fit-1").rglob("*.ckpt"))) == 2
