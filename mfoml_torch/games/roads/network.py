@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, dijkstra
 from torch import Tensor
 
 from mfoml_torch.core import checks
@@ -22,7 +22,7 @@ _FRANK_WOLFE_STEPS, _BISECTIONS = 50, 30
 def link_times(volumes: Tensor, time: Tensor, capacity: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
     """Return `[..., L]`, the time of each link at `volumes` `[..., L]`."""
     load = volumes.clamp(min=0) / capacity
-    load = torch.where(beta < 1, load.clamp(min=torch.finfo(load.dtype).tiny ** 0.5), load)  # for a finite slope at 0
+    load = torch.where(beta < 1, load.clamp(min=torch.finfo(load.dtype).tiny ** 0.5), load)  # for a finite derivative
     return time * (1 + alpha * load**beta)
 
 
@@ -65,13 +65,8 @@ class Network:
         return link_times(torch.as_tensor(volumes, dtype=torch.float64), *self.constants).nan_to_num(0, 1e300)
 
     def distances(self, times: Tensor) -> Tensor:
-        """Return `[G, N]`, the least sum of `times` `[L]` from each node to each destination, by Bellman and Ford."""
-        best = times.new_full((len(self.goals), len(self.nodes)), math.inf)
-        best[list(self.goals.values()), [self.nodes[goal] for goal in self.goals]] = 0
-        sources = self.sources.expand(len(best), -1)
-        while (new := best.scatter_reduce(1, sources, times + best[:, self.targets], "amin")).lt(best).any():
-            best = new
-        return best
+        """Return `[G, N]`, the least sum of `times` `[L]` from each node to each destination."""
+        return torch.from_numpy(dijkstra(self._reversed(times), indices=[self.nodes[goal] for goal in self.goals]))
 
     def along(self, table: Tensor, trips: Sequence[Demand]) -> Tensor:
         """Return the entry of a `table` `[G, N]` for each trip's destination and origin."""
@@ -155,5 +150,11 @@ class Network:
 
     @cached_property
     def _components(self) -> np.ndarray:
-        ends, size = (self.sources.numpy(), self.targets.numpy()), len(self.nodes)
-        return connected_components(coo_matrix((np.ones(len(self.links)), ends), (size, size)), connection="strong")[1]
+        return connected_components(self._reversed(self.empty), connection="strong")[1]
+
+    def _reversed(self, times: Tensor) -> csr_matrix:
+        """Return the graph `[N, N]` with each link turned round. To SciPy, a stored 0 is a link like any other."""
+        order, size = times.argsort(), len(self.nodes)
+        # Of parallel links only the quickest is kept, since SciPy would add their times.
+        pairs, first = np.unique((self.targets * size + self.sources)[order].numpy(), return_index=True)
+        return csr_matrix((times[order].numpy()[first], np.divmod(pairs, size)), (size, size))
