@@ -62,7 +62,8 @@ def dynamic_routing(
             a `horizon`, a small network gets a fraction of that, if vehicles would otherwise reach links between steps.
         max_slowdown: There is room for each link to take this multiple of its time. By default there is room for all
             vehicles at once, or in a large game without a `horizon` for twice the time at a static equilibrium. Give
-            less for fewer states, or more to leave room for changing the constants.
+            less for fewer states, or more to leave room for changing the constants. A gradient in `time` or `alpha`
+            needs it if a link never congests and takes one step, as Braess's shortcut does. A time of 0 stays 0.
         initial: A distribution `[S]`, in place of that of the demands.
     """
     if demands is None and links is not None:

@@ -9,7 +9,7 @@ SIZES = {
     "aiyagari_path": {"horizon": 4, "n": 12},
     "bottleneck": {"horizon": 6, "slots": 3, "start": 4},
     "congested_crowd": {"horizon": 5, "n": 4},
-    "dynamic_routing": {},
+    "dynamic_routing": {"max_slowdown": 2},
     "economy": {"horizon": 3, "n": 6, "n_actions": 4, "n_shocks": 3},
     "moving_bar": {"horizon": 4, "n": 9},
     "new_strain": {"horizon": 6},

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import mfoml_torch as mf
 from mfoml_torch.games import dynamic_routing
+from mfoml_torch.games.roads.network import Network
+from mfoml_torch.games.roads.tables import Demand, Link
 
 ROADS = [("a", "b", 2, 10, 1, 1), ("b", "c", 1, 10, 1, 2)]
 TRIPS = [("a", "c", 5)]
@@ -222,7 +224,7 @@ def test_links_of_time_0_are_passed_at_once_and_count_their_vehicles():
 
 @pytest.mark.parametrize(("beta", "time"), [(0, 4), (0.5, 3)])
 def test_a_power_below_1_has_a_time_and_a_finite_gradient(beta, time):
-    game = dynamic_routing([("a", "b", 2, 20, 1, beta)], [("a", "b", 5)]).requires_grad_()
+    game = dynamic_routing([("a", "b", 2, 20, 1, beta)], [("a", "b", 5)], max_slowdown=2).requires_grad_()
     (welfare := mf.social_welfare(game, uniform(game))).backward()
     assert welfare.item() == pytest.approx(-time)
     assert all(x.grad.isfinite().all() for x in game.transition.parameters())
@@ -262,6 +264,48 @@ def test_the_gradient_in_the_capacities():
     game.transition.capacity.requires_grad_()
     mf.social_welfare(game, uniform(game)).backward()
     assert game.transition.capacity.grad.item() == pytest.approx(6 / 10**2)
+
+
+@pytest.mark.parametrize("name", ["time", "alpha"])
+def test_a_link_of_one_step_has_a_gradient_only_with_room_for_a_second(name):
+    tight, roomy = dynamic_routing(), dynamic_routing(max_slowdown=2)
+    getattr(tight.transition, name).requires_grad_()
+    with pytest.raises(mf.NoGradient, match=r"the link B->C takes one step .* max_slowdown=2"):
+        mf.social_welfare(tight, mf.solve(tight, tol=1e-3).policy).backward()
+    constant, policy = getattr(roomy.transition, name).requires_grad_(), on_braess(roomy, 0.7, 0.6)
+    before = mean_trip(roomy, policy)
+    (gradient,) = torch.autograd.grad(-mf.social_welfare(roomy, policy), constant)
+    with torch.no_grad():
+        constant[2] += 1e-7  # forward, as no link can take less than a step
+    assert 0 != gradient[2].item() == pytest.approx((mean_trip(roomy, policy) - before) / 1e-7, rel=1e-4)
+
+
+def test_a_link_of_one_step_leaves_the_gradient_in_the_capacities():
+    game = dynamic_routing([("a", "b", 1, 1, 0), ("b", "c", 2, 10, 1, 1)], [("a", "c", 3)])
+    game.transition.capacity.requires_grad_()
+    (mf.EquilibriumLayer(game, temperature=0.1)().values[0] @ game.initial).backward()
+    assert game.transition.capacity.grad.tolist() == pytest.approx([0, 6 / 10**2])
+
+
+@pytest.mark.parametrize(("time", "dt"), [(0.9, 0.3), (0.3, 0.1), (2.1, 0.7), (0.07, 0.01)])
+def test_rounding_does_not_take_the_gradient_from_a_time_of_whole_steps(time, dt):
+    game = dynamic_routing([("a", "b", time, 1, 0)], [("a", "b", 1)], dt=dt)
+    game.transition.time.requires_grad_()
+    mf.social_welfare(game, uniform(game)).backward()
+    assert game.transition.time.grad.item() == pytest.approx(-1)
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3), st.integers(0, 3)), max_size=9))
+def test_shortest_times_are_those_of_floyd_and_warshall(roads):
+    roads = [x for x in roads if x[0] != x[1]] + [(0, 1, 9), (1, 2, 9), (3, 2, 9)]
+    least = np.where(np.eye(4), 0, np.inf)
+    for source, target, time in roads:
+        least[source, target] = min(least[source, target], time)
+    for via in range(4):
+        least = np.minimum(least, least[:, [via]] + least[[via]])
+    network = Network([Link(*x, 1, 0, 1) for x in roads], [Demand(0, 1, 1, 0), Demand(0, 2, 1, 0)])
+    assert network.least.tolist() == least[list(network.nodes)][:, [1, 2]].T.tolist()
 
 
 def test_data_frames_are_read_by_name_with_the_usual_defaults():

@@ -1,10 +1,15 @@
 """The modules of the routing game."""
 
+import itertools
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.results import Result
 from mfoml_torch.games.parts import constant
+from mfoml_torch.games.roads.extent import SLACK
 from mfoml_torch.games.roads.limits import Limits
 from mfoml_torch.games.roads.network import Way, link_times
 from mfoml_torch.games.roads.places import Place, Places
@@ -58,6 +63,12 @@ class Traffic(nn.Module):
         # [2, K]: a flat pair, and a link of time 0 that it passes
         passes = [(i, k) for i, (_, way) in enumerate(places.pairs) for k in way or () if not longest[k]]
         self.register_buffer("passes", torch.tensor(passes, dtype=torch.long).view(-1, 2).T.clone(), persistent=False)
+        # A link that takes one step and has no room for a second has no state to which a delay could lead.
+        is_rigid = network.usable.any(0) & (self.longest == 1) & (network.empty / self.dt > 1 - SLACK)
+        self._rigid: dict[str, str] = {}  # for each constant that would lengthen such a link, the link
+        for x in itertools.compress(network.links, is_rigid.tolist()):
+            names = ["time", "alpha", *["beta"] * bool(x.alpha), *["capacity"] * bool(x.congests)]
+            self._rigid |= dict.fromkeys(names, f"{x.source}->{x.target}")
 
     def volumes(self, flow: Tensor) -> Tensor:
         """Return `[..., L]`, the vehicles that are on each link or enter it, from a flow `[..., S, A]`."""
@@ -69,14 +80,17 @@ class Traffic(nn.Module):
     def times(self, flow: Tensor) -> Tensor:
         """Return `[..., L]`, the time that each link takes for those who enter it, from a flow `[..., S, A]`."""
         time = self.true_times(self.volumes(flow))
-        return time.clamp(min=self.dt).clamp(max=self.dt * self.longest.to(time))
+        return _keeping_gradient(time, time.clamp(min=self.dt).clamp(max=self.dt * self.longest.to(time)))
 
     def forward(self, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
         wait = self.times(flow) / self.dt - 1  # entering takes the first step
+        for name, road in self._rigid.items():
+            wait = wait + _Refusal.apply(getattr(self, name), name, road)
         below = wait.detach().long().minimum(self.longest - 2).clamp(min=0)
         left = torch.stack([below, (below + 1).minimum(self.longest - 1)], -1)  # the two nearest whole waits
         link = self.link * self.enters
-        left, later = left[..., link, :] * self.enters[..., None], (wait - below).clamp(0, 1)[..., link] * self.enters
+        later = _keeping_gradient(wait, wait.clamp(below, below + 1)) - below
+        left, later = left[..., link, :] * self.enters[..., None], later[..., link] * self.enters
         successors = torch.where(left > 0, self.last[..., None] + left - 1, self.onward[..., None])
         return successors, torch.stack([1 - later, later], -1)
 
@@ -88,3 +102,32 @@ class Traffic(nn.Module):
     def true_times(self, volumes: Tensor) -> Tensor:
         """Return `[..., L]`, the links' times at `volumes` `[..., L]`, without regard to steps and bounds."""
         return link_times(volumes, self.time, self.capacity, self.alpha, self.beta)
+
+
+class _Refusal(torch.autograd.Function):
+    """Zeros, which raise when they are differentiated in a `constant` that would lengthen a `link`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(constant: Tensor, name: str, link: str) -> Tensor:
+        return torch.zeros_like(constant)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str, str], output: Tensor) -> None:
+        _, ctx.constant, ctx.link = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NoGradient(
+            f"transition.{ctx.constant}: has no gradient, since the link {ctx.link} takes one step and has no room to "
+            "take longer. Build the game with max_slowdown=2 or more, or keep that constant frozen."
+        )
+
+    jvp = backward
+
+
+def _keeping_gradient(value: Tensor, clamped: Tensor) -> Tensor:
+    """Return `clamped`, with the gradient of `value` where only rounding parts them, as it does 0.9 and 3 x 0.3."""
+    is_rounding = (value - clamped).abs() <= 8 * torch.finfo(value.dtype).eps * clamped
+    return torch.where(is_rounding, clamped.detach() + (value - value.detach()), clamped)
