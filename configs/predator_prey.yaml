@@ -8,4 +8,4 @@ game:
     horizon: 10
     n: 5 # the grid is n by n
     populations: 3 # each hunts the one before it
-    noise: 0.2 # the chance of a random step after a move
+    noise: 0.2 # the probability of a random step after a move

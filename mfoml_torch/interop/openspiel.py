@@ -83,8 +83,8 @@ def to_openspiel(game: Game, policy: TensorLike) -> Any:
     steps = first_policy("policy", game, policy).unflatten(1, (-1, game.n_states)).numpy(force=True)
     for each, step in zip(rewards.rounds, steps, strict=True):
         pairs = each.outcome.pairs  # all of them, since OpenSpiel's walk follows their order
-        for (node, action), chance in zip(pairs.tolist(), step[each.entries(pairs)].tolist(), strict=True):
-            table.setdefault(each.outcome.keys[node], {})[action] = chance
+        for (node, action), probability in zip(pairs.tolist(), step[each.entries(pairs)].tolist(), strict=True):
+            table.setdefault(each.outcome.keys[node], {})[action] = probability
 
     class Policy(checks.import_extra("open_spiel.python.policy", "openspiel").Policy):  # type: ignore[misc]
         def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
@@ -127,8 +127,9 @@ class _Moves(nn.Module):
         successors = successor_table(listed // n_states, listed % n_states, n_states, n_actions)
         checks.check_size("game", (len(rounds), n_populations, *successors.shape), "Load a smaller one.")
         kernels = np.zeros((len(rounds), n_populations, *successors.shape))
-        for kernel, (owner, state, action, target, chance) in zip(kernels, steps, strict=True):
-            kernel[owner, state, action, (successors.numpy()[state, action] == target[:, None]).argmax(-1)] = chance
+        for kernel, (owner, state, action, target, probability) in zip(kernels, steps, strict=True):
+            slot = (successors.numpy()[state, action] == target[:, None]).argmax(-1)
+            kernel[owner, state, action, slot] = probability
         kernels[..., 0] += kernels.sum(-1) == 0
         self.register_buffer("successors", successors)
         self.register_buffer("kernels", torch.from_numpy(kernels).squeeze(1))
@@ -148,7 +149,7 @@ class _Replayed:
         outcome, kernel = each.played(table.sum(-1)[each.places]), np.zeros((*table.shape, table.shape[1]))
         if [key_of(node) for _, node in outcome.walk.ends] != [key_of(node) for node in self.rounds[t + 1].nodes]:
             raise ValueError(f"game: which states can be reached after t={t} changes with the distribution.")
-        *place, chances = each.moves(outcome)
-        kernel[tuple(place)] = chances
+        *place, probabilities = each.moves(outcome)
+        kernel[tuple(place)] = probabilities
         kernel[..., 0] += kernel.sum(-1) == 0
         return kernel.reshape(*flow.shape, -1)

@@ -65,9 +65,9 @@ class Walk:
             self._twins.append((self._nodes[key], node))
             return self._laws[key]
         self._nodes[key], law = node, {} if node.is_chance_node() else {key: 1.0}
-        for outcome, chance in node.chance_outcomes() if node.is_chance_node() else ():
+        for outcome, probability in node.chance_outcomes() if node.is_chance_node() else ():
             for end, p in self._law(node.child(outcome)).items():
-                law[end] = law.get(end, 0.0) + chance * p
+                law[end] = law.get(end, 0.0) + probability * p
         self._laws[key] = law
         return law
 
@@ -144,8 +144,8 @@ class Round:
 
     def moves(self, outcome: Outcome) -> tuple[np.ndarray, ...]:
         """Return the population, state, action, next state and probability of each move."""
-        sources, targets, chances = outcome.walk.moves
-        return *self.entries(outcome.pairs[sources]), outcome.walk.places[1, targets], chances
+        sources, targets, probabilities = outcome.walk.moves
+        return *self.entries(outcome.pairs[sources]), outcome.walk.places[1, targets], probabilities
 
     def decisions(self, masses: np.ndarray) -> list[Any]:
         """Return the decision nodes, given the nodes' `masses`."""
@@ -165,9 +165,9 @@ class Round:
             raise ValueError(_OUT_OF_STEP)
         pairs = [(s, a) for s in self._order for a in ([0] if nodes[s].is_terminal() else nodes[s].legal_actions())]
         walk = Walk([nodes[s] if nodes[s].is_terminal() else nodes[s].child(a) for s, a in pairs])
-        sources, targets, chances = walk.moves
+        sources, targets, probabilities = walk.moves
         paid = np.array([reward_of(node) for _, node in walk.ends])
-        return Outcome(keys, np.array(pairs), walk, np.bincount(sources, chances * paid[targets]))
+        return Outcome(keys, np.array(pairs), walk, np.bincount(sources, probabilities * paid[targets]))
 
     def _compare(self, other: Outcome) -> None:
         ours, theirs = ([node for _, node in outcome.walk.ends] for outcome in (self.outcome, other))
