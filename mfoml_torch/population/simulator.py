@@ -69,12 +69,18 @@ class Population:
                 raise ValueError(
                     f"initial_states: expected shape [N] = [{n_agents}], got {list(self.initial_states.shape)}."
                 )
-        with torch.no_grad(), evaluating(game):
-            modules, pairs = CheckedModules(self._flat_game()), game.initial.numel() * game.n_actions
-            self.max_episodes = max(1, _BATCH_ENTRIES // (n_agents + pairs * modules.width))
-            # Each episode has a flow and rewards, and a kernel with its cumulative sums unless all share one.
-            self._table_entries = pairs * (4 + 3 * modules.width * (modules.fixed_kernel is None))
+        self.max_episodes, self._table_entries = self._sizes_of_a_batch()
         self._t = self.horizon  # no episode is under way
+
+    @eager
+    @torch.no_grad()
+    def _sizes_of_a_batch(self) -> tuple[int, int]:
+        """Return how many episodes suit one, and the entries of the tables that each needs."""
+        with evaluating(self.game):
+            modules, pairs = CheckedModules(self._flat_game()), self.game.initial.numel() * self.n_actions
+            # Each has a flow and rewards, and a kernel with its cumulative sums unless all share one.
+            entries = pairs * (4 + 3 * modules.width * (modules.fixed_kernel is None))
+            return max(1, _BATCH_ENTRIES // (self.n_agents + pairs * modules.width)), entries
 
     @cached_property
     def populations(self) -> Tensor:
