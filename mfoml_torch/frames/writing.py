@@ -11,7 +11,8 @@ from mfoml_torch.frames.playing import Play
 from mfoml_torch.population.environment import Environment
 
 # Other programs go by a file's ending. In these forms, pieces that are compressed one by one make a valid whole.
-_COMPRESSIONS: dict[str, Any] = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+# Unless it is given none, gzip stores the name of the temporary file.
+_COMPRESSIONS: dict[str, Any] = {".gz": {"method": "gzip", "filename": ""}, ".bz2": "bz2", ".xz": "xz"}
 _OTHER_FORMS = re.compile(r"\.(zip|zst|tar|xls[xmb]?|ods|parquet|pq)(\.gz|\.bz2|\.xz)?$", re.IGNORECASE)
 
 

@@ -174,6 +174,7 @@ def test_a_written_log_is_what_its_ending_says(ending, tmp_path, monkeypatch):
     for name in ("log.csv", f"log.csv.{ending}"):
         mf.write_log(env, tmp_path / name, varied(env.game, 3))
     assert pd.read_csv(tmp_path / f"log.csv.{ending}").equals(pd.read_csv(tmp_path / "log.csv"))
+    assert b".partial" not in (tmp_path / f"log.csv.{ending}").read_bytes()
     with pytest.raises(ValueError, match="written as CSV"):
         mf.write_log(env, tmp_path / "log.parquet", varied(env.game, 3))
 
