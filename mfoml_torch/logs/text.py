@@ -8,7 +8,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -52,43 +52,40 @@ class Text:
     def chunks(self, places: list[int]) -> Generator[pd.DataFrame, None, None]:
         """Yield the columns at some positions, as text."""
         width = max(place for place, name in enumerate(self.header) if name.strip()) + 1
-        too_long = (
-            f"has more cells than the header's {width}. A cell that holds {self.separator!r}, such as a label or a "
-            "number, needs quotes, and row names need a header."
-        )
-        with self._rows() as chunks:
-            try:
-                for chunk in chunks:
-                    if "".join((spare := chunk.iloc[:, width:]).to_numpy().ravel()).strip():
-                        raise ValueError(f"{self.where(spare.map(str.strip).ne('').any(axis=1).idxmax())}: {too_long}")
-                    yield chunk[places]
-            except pd.errors.ParserWarning:  # of the first row
-                raise ValueError(f"{self.where(0)}: {too_long}") from None
-            except pd.errors.ParserError as error:
-                if found := re.search(r"fields in line (\d+)", str(error)):
-                    raise ValueError(f"{self.where(int(found[1]) - 1)}: {too_long}") from None
-                if found := re.search(r"inside string starting at row (\d+)", str(error)):
-                    raise ValueError(f"{self.where(int(found[1]))}: a quote is opened and never closed.") from None
-                raise
+        with closing(self._rows()) as chunks:
+            for chunk in chunks:
+                if "".join((spare := chunk.iloc[:, width:]).to_numpy().ravel()).strip():
+                    raise self._too_long(spare.map(str.strip).ne("").any(axis=1).idxmax())
+                yield chunk[places]
 
     def where(self, row: int) -> str:
         """Name the line on which a row begins. A quoted cell may span lines, so it reads those before again."""
-        if row <= 0:
-            return f"{self.path}, line {1 + (self.start if row else self.end)}"
-        with self._rows(nrows=row) as chunks:
-            breaks = sum("".join(chunk.to_numpy().ravel()).count("\n") for chunk in chunks)
-        return f"{self.path}, line {1 + self.end + row + breaks}"
+        breaks = sum("".join(x.to_numpy().ravel()).count("\n") for x in self._rows(nrows=row)) if row > 0 else 0
+        return f"{self.path}, line {1 + (self.start if row < 0 else self.end + row + breaks)}"
 
-    @contextmanager
-    def _rows(self, **options: Any) -> Iterator[Iterator[pd.DataFrame]]:
+    def _too_long(self, row: int) -> ValueError:
+        return ValueError(
+            f"{self.where(row)}: has more cells than the header. A cell that holds {self.separator!r}, such as a label "
+            "or a number, needs quotes, and row names need a header."
+        )
+
+    def _rows(self, **options: Any) -> Generator[pd.DataFrame, None, None]:
         # pandas does not check the length of a chunk's first row, so a spare column shows one that is too long.
         names = range(len(self.header) + 1)
         options |= {"sep": self.separator, "names": names, "index_col": False, "dtype": object, "na_filter": False}
         options |= {"skip_blank_lines": False, "skipinitialspace": True, "low_memory": False}
         with self._text() as text, warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             text.read(self.offset)
-            # Lazily, since pandas parses the first row as soon as it is called.
-            yield (x for file in [text] for x in pd.read_csv(file, chunksize=1 + CHUNK_CELLS // len(names), **options))
+            try:
+                yield from pd.read_csv(text, chunksize=1 + CHUNK_CELLS // len(names), **options)
+            except pd.errors.ParserWarning:  # of the first row
+                raise self._too_long(0) from None
+            except pd.errors.ParserError as error:
+                if found := re.search(r"fields in line (\d+)", str(error)):
+                    raise self._too_long(int(found[1]) - 1) from None
+                if found := re.search(r"inside string starting at row (\d+)", str(error)):
+                    raise ValueError(f"{self.where(int(found[1]))}: a quote is opened and never closed.") from None
+                raise
 
     @contextmanager
     def _text(self) -> Iterator["_Checked"]:

@@ -172,7 +172,7 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text().replace("1e-3", "nan"), "line 4: the reward 'nan' is no finite number"),
         (text().replace("1e-3", "1_0"), "line 4: the reward '1_0'"),
         (text().replace("go", '"g\no"', 1).replace("1e-3", "5%"), "line 5: the reward '5%'"),
-        (text().replace("1e-3", "0,001"), "line 4: has more cells than the header's 6"),
+        (text().replace("1e-3", "0,001"), "line 4: has more cells than the header"),
         (text().replace("0.5", "0,5,5"), "line 2: has more cells"),
         (text().replace("go", '"g\no"', 1).replace("2000", "2,0,0"), "line 6: has more cells"),
         (text().replace("café", '"café', 1), "line 2: a quote is opened"),
