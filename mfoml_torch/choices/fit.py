@@ -12,8 +12,8 @@ from torch import Tensor
 from mfoml_torch.choices.copying import independent_copy
 from mfoml_torch.choices.information import KINDS
 from mfoml_torch.choices.likelihood import as_counts, as_named, as_vector, assign, trainable
-from mfoml_torch.choices.scoring import Climb
-from mfoml_torch.choices.starts import best_climb
+from mfoml_torch.choices.scoring import FisherScoring
+from mfoml_torch.choices.starts import best_search
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
@@ -92,7 +92,7 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
 
     The likelihood is Σ counts · log π, where π = softmax(Q/τ) is a logit equilibrium at those parameters: of several,
     the one next to the counts. It suits up to some hundreds of parameters; for a network, see `InverseGame`. It warns
-    of parameters that the counts cannot tell apart, of those that run off, and of a fit that has not converged.
+    of parameters that the counts cannot tell apart, of those that diverge, and of a fit that has not converged.
 
     If too few cells were chosen to invert the scores' outer product, the default errors are those of the information
     there, and the fit's table says so. Unless the search from the counts' own equilibrium ends at a clear maximum on
@@ -111,24 +111,24 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
     checks.one_of("errors", errors, KINDS)
     with torch.inference_mode(False), torch.no_grad(), provisional():
         counts, fitted = as_counts("counts", game, counts), independent_copy(game)
-        climb, parameters = best_climb(independent_copy(game).double(), counts, temperature), trainable(fitted)
-        assign(parameters, climb.here.values)
-        covariance, replaced = climb.information.covariance(errors)
+        search, parameters = best_search(independent_copy(game).double(), counts, temperature), trainable(fitted)
+        assign(parameters, search.here.values)
+        covariance, replaced = search.information.covariance(errors)
         uncounted = _are_shares_or_weights(counts)
-        covariance = covariance.where(covariance.isinf(), torch.nan) if uncounted else covariance / climb.total
-        unknown, from_the_start = covariance.diag().isinf(), climb.first.unknown(climb.first.design)
-        running_off = unknown & ~from_the_start
-        if not running_off.any() and climb.information.is_flatter_than(climb.first):
-            running_off = unknown
-        solution = _equilibrium(fitted, climb.here.logits.softmax(-1), climb.here.source.temperature)
-    check_policy(fitted, solution.policy, climb.here.source.temperature)
-    for doubt in _doubts(climb, unknown & from_the_start, running_off):
+        covariance = covariance.where(covariance.isinf(), torch.nan) if uncounted else covariance / search.total
+        unknown, from_the_start = covariance.diag().isinf(), search.first.unknown(search.first.design)
+        diverging = unknown & ~from_the_start
+        if not diverging.any() and search.information.is_flatter_than(search.first):
+            diverging = unknown
+        solution = _equilibrium(fitted, search.here.logits.softmax(-1), search.here.source.temperature)
+    check_policy(fitted, solution.policy, search.here.source.temperature)
+    for doubt in _doubts(search, unknown & from_the_start, diverging):
         warnings.warn(doubt, stacklevel=4)
     return Fit(
         {name: x.detach().clone() for name, x in parameters.items()},
         {name: x.to(parameters[name]) for name, x in as_named(covariance.diag().sqrt(), parameters).items()},
-        climb.here.height * climb.total,
-        climb.at_a_top and not running_off.any(),
+        search.here.log_likelihood * search.total,
+        search.converged and not diverging.any(),
         fitted,
         solution,
         covariance=covariance.to(as_vector(parameters)),
@@ -178,26 +178,26 @@ def _equilibrium(game: Game, policy: Tensor, temperature: float) -> Solution:
         )
 
 
-def _doubts(climb: Climb, unidentified: Tensor, running_off: Tensor) -> Iterator[str]:
-    if not climb.at_a_top:
+def _doubts(search: FisherScoring, unidentified: Tensor, diverging: Tensor) -> Iterator[str]:
+    if not search.converged:
         cause = (
             "Start from other values, or fit fewer parameters."
-            if climb.obstacle is None
+            if search.obstacle is None
             else "If a parameter has bounds, keep it within them by a function such as exp, sigmoid or softmax. "
-            f"A further step failed with: {climb.obstacle}"
+            f"A further step failed with: {search.obstacle}"
         )
         yield (
-            f"The fit has not converged after {climb.steps} steps, so its estimates and standard errors are not to be "
+            f"The fit has not converged after {search.steps} steps, so its estimates and standard errors are not to be "
             f"relied on. {cause}"
         )
-    if names := _named(unidentified, climb.parameters):
+    if names := _named(unidentified, search.parameters):
         yield (
             f"{names}: not identified, so the standard error is infinite. The counts cannot tell the estimate apart "
             "from other values. Fit fewer parameters, add choices made in other conditions, or start elsewhere."
         )
-    if names := _named(running_off, climb.parameters):
+    if names := _named(diverging, search.parameters):
         yield (
-            f"{names}: runs off to where the likelihood is flat, so the standard error is infinite and the estimate "
+            f"{names}: diverges to where the likelihood is flat, so the standard error is infinite and the estimate "
             "means nothing. Most often an action was never chosen, a bound was reached, or the start was a poor one."
         )
 

@@ -1,4 +1,4 @@
-"""What counts of choices say about the parameters near one point: the likelihood's slope and its curvature.
+"""What counts of choices say about the parameters near one point: the likelihood's gradient and its curvature.
 
 The score of a choice is g = ∇ log π. With the counts c, and the counts e = n π that the game expects of the n choices
 in each state, both as shares of all choices:
@@ -14,8 +14,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-# Scores are differences of the logits' slopes, and those are differences of logits. What is left below this share of
-# either may be rounding, once it has shrunk by `FLAT` too.
+# Scores are differences of the logits' derivatives, and those are differences of logits. What is left below this share
+# of either may be rounding, once it has shrunk by `FLAT` too.
 _CANCELLED = 1e-4
 # A direction whose scores are below this share of its parameters' own is flat. The layer's derivatives aim at 1e-10.
 FLAT = 1e-7
@@ -32,9 +32,9 @@ class Information:
 
     Those are the parameters in units of 1 / `scale` `[K]`, stretched where they nearly cancel. The scale is the largest
     that a parameter's scores have been on the way (Moré, 1978). So no result depends on the user's units, and a
-    parameter that runs off shows as flat. `own` `[K]` is their size at this point. `size` is that of the terms that
+    parameter that diverges shows as flat. `own` `[K]` is their size at this point. `size` is that of the terms that
     make up the logits, which sets their rounding. Steps use the `guarded` information. The `design` weighs all actions
-    alike, so that a probability which runs off to 0 does not show in it.
+    alike, so that a probability which tends to 0 does not show in it.
     """
 
     gradient: Tensor
@@ -49,24 +49,24 @@ class Information:
 
     @classmethod
     def of(
-        cls, shares: Tensor, logits: Tensor, slopes: Tensor, noise: float, point: Tensor, scale: Tensor | None
+        cls, shares: Tensor, logits: Tensor, jacobian: Tensor, noise: float, point: Tensor, scale: Tensor | None
     ) -> Self:
-        """Take `shares` and `logits` `[R, A]`, their `slopes` `[R, A, K]` at `point` `[K]`, and the `scale` so far.
+        """Take `shares` and `logits` `[R, A]`, their `jacobian` `[R, A, K]` at `point` `[K]`, and the `scale` so far.
 
-        `noise` is the slopes' relative error.
+        `noise` is the Jacobian's relative error.
         """
         policy, visits = logits.softmax(-1), shares.sum(-1)
-        scores = (slopes - policy.unsqueeze(-2) @ slopes).flatten(0, 1)
+        scores = (jacobian - policy.unsqueeze(-2) @ jacobian).flatten(0, 1)
 
         def root(weights: Tensor) -> Tensor:
             return _root(weights.sqrt().view(-1, 1) * scores)
 
         expected, outer, depths = root(visits[:, None] * policy), root(shares), -logits.log_softmax(-1)
         # The log-probability −d of a choice that is all but impossible has no curvature. It gets that of the parabola
-        # whose top is at d = 0, as in fitting absolute deviations by reweighted least squares.
+        # whose maximum is at d = 0, as in fitting absolute deviations by reweighted least squares.
         extra = torch.where(depths > _IMPOSSIBLE, shares / depths, 0)
         guarded = root(visits[:, None] * policy + extra) if extra.any() else expected
-        sizes, size = visits @ slopes.abs().amax(-2), 1 + (shares * logits.nan_to_num(neginf=0).abs()).sum()
+        sizes, size = visits @ jacobian.abs().amax(-2), 1 + (shares * logits.nan_to_num(neginf=0).abs()).sum()
         cancelled = sizes + _CANCELLED * size / point.abs().clamp(min=1)
         design = root(visits[:, None] * logits.isfinite() / logits.shape[-1])
         own = torch.cat([guarded, outer, design]).norm(dim=0) + _CANCELLED * cancelled
@@ -74,7 +74,7 @@ class Information:
         axes = _stretch(design, cancelled, noise) / scale
         gradient, size = (
             shares.flatten() @ scores,
-            size.maximum(shares.flatten() @ slopes.flatten(0, 1).abs() @ point.abs()),
+            size.maximum(shares.flatten() @ jacobian.flatten(0, 1).abs() @ point.abs()),
         )
         expected, guarded, outer, design = (x @ axes for x in (expected, guarded, outer, design))
         return cls(gradient @ axes, expected, guarded, outer, design, axes, scale, own, size.item())
@@ -106,7 +106,7 @@ class Information:
         return (directions @ self.gradient / sizes)[sizes > FLAT].square().sum().item()
 
     def step(self, damping: float) -> tuple[Tensor, float, float]:
-        """Return a damped step `[K]` in the user's units, with the likelihood's slope and curvature along it."""
+        """Return a damped step `[K]` in the user's units, with the likelihood's two derivatives along it."""
         sizes, directions = _spectrum(self.both)
         basis = directions[sizes > FLAT]
         sizes, directions = _spectrum(self.guarded @ basis.T)
@@ -152,7 +152,7 @@ class Information:
 def _stretch(design: Tensor, sizes: Tensor, noise: float) -> Tensor:
     """Return a map `[K, K]` that stretches the parameters where they nearly cancel, unless only noise is left.
 
-    `sizes` `[K]` are those of the slopes.
+    `sizes` `[K]` are those of the Jacobian's columns.
     """
     norms = design.norm(dim=0) + _CANCELLED * sizes
     spreads, directions = _spectrum(design / norms)

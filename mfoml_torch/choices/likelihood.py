@@ -44,8 +44,8 @@ class Logits:
             q, self.first = self.layer(initial_policy=self.first).q_values, None
             return q.double() / self.temperature
 
-    def reads_flow(self) -> bool:
-        """Tell whether the game does at its present parameters."""
+    def depends_on_flow(self) -> bool:
+        """Tell whether the game depends on the population at its present parameters."""
         with evaluating(self.game):
             return self._alone() is None
 

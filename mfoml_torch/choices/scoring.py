@@ -1,4 +1,4 @@
-"""Climbing the likelihood by Fisher's scoring, with the damping of Levenberg and Marquardt.
+"""Maximising the likelihood by Fisher scoring, with the damping of Levenberg and Marquardt.
 
 For rewards that are linear in the parameters, in a game of one step, this is Newton's method.
 """
@@ -11,20 +11,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mfoml_torch.choices.derivatives import gradient_of, jacobian_of
 from mfoml_torch.choices.information import FLAT, Information
 from mfoml_torch.choices.likelihood import Logits, as_vector, assign, log_likelihood, trainable
-from mfoml_torch.choices.slopes import gradient_of, slopes_of
 from mfoml_torch.core import checks
 from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.solvers.solution import NotConverged
 
-# A parameter that runs off gains one digit of probability in about two steps, and other fits need far fewer.
+# A parameter that diverges gains one digit of probability in about two steps, and other fits need far fewer.
 _MAX_STEPS = 200
 # The scaled information has a diagonal of about 1/2. Past the upper limit, a step changes nothing.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, FLAT**2 / 100, 1e10
 # A product of two random numbers has the right sign half of the time.
-_WAKING_TRIES = 8
-# A log-likelihood within this of its top puts each estimate within about a hundredth of its standard error. Counts
+_RANDOM_TRIES = 8
+# A log-likelihood within this of its maximum puts each estimate within about a hundredth of its standard error. Counts
 # may be mere shares, so they are held to the standard of at least that many choices.
 _CLOSE, _FEWEST_CHOICES = 1e-4, 1e4
 # The curvature is measured over this change of the logits.
@@ -35,21 +35,21 @@ OUT_OF_BOUNDS = (ValueError, NotConverged, NoGradient)
 
 @dataclass(frozen=True)
 class Point:
-    """Values `[K]` of the trainable parameters, with their `logits`, the `source` of those and the mean likelihood."""
+    """Values `[K]` of the trainable parameters, their `logits`, the `source` of those and the mean log-likelihood."""
 
     values: Tensor
     source: Logits
     logits: Tensor
-    height: float
+    log_likelihood: float
 
 
-class Climb:
-    """Moves the trainable parameters of a float64 game to the top of the likelihood of `counts`.
+class FisherScoring:
+    """Moves the trainable parameters of a float64 game to a maximum of the likelihood of `counts`.
 
     Attributes:
         here: The best point so far.
-        first, information: At the start or after the last leap, and there.
-        obstacle: Why the game refused a step from there, if it did.
+        first, information: At the start or after the last restart, and at the best point.
+        obstacle: Why the game refused a step from the best point, if it did.
     """
 
     def __init__(self, source: Logits, counts: Tensor) -> None:
@@ -73,54 +73,55 @@ class Climb:
         return max(_CLOSE / max(self.total, _FEWEST_CHOICES), 100 * self.rounding)
 
     @property
-    def at_a_top(self) -> bool:
-        """Whether the likelihood is level here, and no way up was left untried."""
+    def converged(self) -> bool:
+        """Whether the gradient vanishes here, and the limit of steps was not reached."""
         return self.steps < _MAX_STEPS and self.information.remaining() <= self.negligible
 
     def run(self, thorough: bool = True) -> Self:
-        """Climb until nothing is left to gain, or no step gains. If `thorough`, see that it is no saddle."""
-        self._climb()
+        """Iterate until nothing is left to gain, or no step gains. If `thorough`, see that it is no saddle."""
+        self._iterate()
         while self.steps < _MAX_STEPS and (self._try_own_scale() or self._try_leaving(thorough)):
             pass
         assign(self.parameters, self.here.values)
         return self
 
     def _try_own_scale(self) -> bool:
-        """Climb on in directions that may only seem flat, by the scale that a wild start has left."""
+        """Go on with fresh scales, since those from a distant start can make a direction seem flat."""
         before, fresh = (self.here, self.information, self.obstacle), self.information.afresh()
         if fresh.n_flat >= self.information.n_flat:
             return False
         self.information = fresh
-        self._climb()
-        at_a_top = self.information.remaining() <= 100 * self.rounding and self.information.n_flat == fresh.n_flat
-        if at_a_top or self.here.height > before[0].height + 10 * FLAT:
+        self._iterate()
+        converged = self.information.remaining() <= 100 * self.rounding and self.information.n_flat == fresh.n_flat
+        if converged or self.here.log_likelihood > before[0].log_likelihood + 10 * FLAT:
             return True
         self.here, self.information, self.obstacle = before
         return False
 
     def _try_leaving(self, thorough: bool) -> bool:
-        """Climb on from a higher point, if there is one that the slope does not show."""
+        """Restart from a better point, if there is one that the gradient does not lead to."""
         for values in self._guesses(thorough):
             with suppress(*OUT_OF_BOUNDS):
-                if (there := self._point(self.here.source, values)).height > self.here.height + 10 * FLAT:
+                there = self._point(self.here.source, values)
+                if there.log_likelihood > self.here.log_likelihood + 10 * FLAT:
                     self.information, self.here, self.steps = self._information(there, None), there, self.steps + 1
                     self.first = self.information
-                    self._climb()
+                    self._iterate()
                     return True
         return False
 
     def _guesses(self, thorough: bool) -> Iterator[Tensor]:
-        """Yield values `[K]` that may lie higher."""
+        """Yield values `[K]` that may have a higher likelihood."""
         here, generator = self.here.values, torch.Generator().manual_seed(self.steps)
         idle, (known, flat) = self.information.idle, self.information.directions()
         # Small values for parameters that change nothing here, as a and b in a·b at 0, or in a full sigmoid.
-        for _ in range(_WAKING_TRIES if idle.any() else 0):
+        for _ in range(_RANDOM_TRIES if idle.any() else 0):
             yield torch.where(idle, 0.1 * torch.randn(len(idle), generator=generator).to(here), here)
         if not thorough:
             return
-        for _ in range(_WAKING_TRIES if len(flat) > idle.sum() else 0):  # likewise for a − b in (a − b)²
+        for _ in range(_RANDOM_TRIES if len(flat) > idle.sum() else 0):  # likewise for a − b in (a − b)²
             yield here + 0.1 * torch.randn(len(flat), generator=generator).to(here) @ flat
-        if self.at_a_top and (upward := self._curving_up(known)) is not None:
+        if self.converged and (upward := self._curving_up(known)) is not None:
             yield from (here + length * upward for length in (1, -1, 0.1, -0.1, 0.01, -0.01))
 
     def _curving_up(self, directions: Tensor) -> Tensor | None:
@@ -129,20 +130,20 @@ class Climb:
         The information cannot tell, since it leaves out how the scores change.
         """
 
-        def slope(change: Tensor | float) -> Tensor:
+        def gradient(change: Tensor | float) -> Tensor:
             assign(self.parameters, self.here.values + change)
             return directions @ gradient_of(self.here.source.branch(), self.shares)
 
         if not len(directions):
             return None
         try:
-            hessian = torch.stack([slope(_NUDGE * x) for x in directions]).sub(slope(0.0)) / _NUDGE
+            hessian = torch.stack([gradient(_NUDGE * x) for x in directions]).sub(gradient(0.0)) / _NUDGE
         except OUT_OF_BOUNDS:  # a bound is near
             return None
         curvatures, mixtures = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0, 0, 0))
         return mixtures[:, -1] @ directions if curvatures[-1] > 0 else None
 
-    def _climb(self) -> None:
+    def _iterate(self) -> None:
         damping = _FIRST_DAMPING
         while self.steps < _MAX_STEPS and damping < _MOST_DAMPING:
             last, before = self.information.remaining() <= self.rounding, self.here
@@ -150,7 +151,7 @@ class Climb:
                 moved = self._try_step(_LEAST_DAMPING if last else damping)
             except OUT_OF_BOUNDS as error:
                 moved, self.obstacle = False, error
-            # A parameter that runs off gains next to nothing, but takes long steps until its direction is flat.
+            # A parameter that diverges gains next to nothing, but takes long steps until its direction is flat.
             if last and not _differ(before.logits[self.rows], self.here.logits[self.rows]):
                 break
             damping = max(damping / 10, _LEAST_DAMPING) if moved else damping * 5
@@ -159,13 +160,13 @@ class Climb:
         """Take a step if it gains a good part of what the information promises."""
         here, (step, slope, curvature) = self.here, self.information.step(damping)
         there = self._point(here.source, here.values + step)
-        gain = there.height - here.height
+        gain = there.log_likelihood - here.log_likelihood
         if not gain + self.rounding >= (slope - curvature / 2) / 4:
             return False
         # Where the game fits badly, the information is not the curvature, which a parabola along the step then tells.
         if gain > 100 * self.rounding and abs(2 * (slope - gain) - curvature) > slope / 4:
             length = slope / max(2 * (slope - gain), slope / 2)
-            there = max(there, self._point(here.source, here.values + length * step), key=lambda point: point.height)
+            there = max(there, self._point(here.source, here.values + length * step), key=lambda x: x.log_likelihood)
         self.information = self._information(there, self.information.scale)
         self.here, self.steps, self.obstacle = there, self.steps + 1, None
         return True
@@ -178,8 +179,8 @@ class Climb:
 
     def _information(self, point: Point, scale: Tensor | None) -> Information:
         assign(self.parameters, point.values)
-        slopes, noise = slopes_of(point.source, self.rows)
-        return Information.of(self.shares[self.rows], point.logits[self.rows], slopes, noise, point.values, scale)
+        jacobian, noise = jacobian_of(point.source, self.rows)
+        return Information.of(self.shares[self.rows], point.logits[self.rows], jacobian, noise, point.values, scale)
 
 
 def _differ(one: Tensor, two: Tensor) -> bool:

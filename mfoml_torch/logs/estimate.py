@@ -20,7 +20,7 @@ from mfoml_torch.logs.columns import Columns, Roles, option
 from mfoml_torch.logs.groups import TO_POOL, check_populations, refuse_shocks
 from mfoml_torch.logs.lookalikes import settle_spelling
 from mfoml_torch.logs.steps import check_missing_steps
-from mfoml_torch.logs.support import distance, reads_crowd
+from mfoml_torch.logs.support import depends_on_flow, distance
 from mfoml_torch.logs.table import Table, read_table
 from mfoml_torch.logs.trajectories import Trajectories
 from mfoml_torch.logs.turnover import with_absences
@@ -205,7 +205,7 @@ def _doubts(found: Estimate, data: Trajectories, farthest_step: int) -> Iterator
             "shows no move out of it. Add episodes that go on from there."
         )
     empties = game.horizon is None and data.n_absent and data.state_names[-1].strip("()") == "gone"
-    if empties and (data.waiting is not None or reads_crowd(game)):
+    if empties and (data.waiting is not None or depends_on_flow(game)):
         yield (
             "A stationary game does not replace those who leave, so in its long run all are gone, and nobody meets the "
             "crowds of the log. Leave out stationary, to fit the log's own steps."

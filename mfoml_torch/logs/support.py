@@ -17,7 +17,7 @@ from mfoml_torch.solvers.problem import Problem
 _MATTERS = 0.1
 
 
-def reads_crowd(game: Game) -> bool:
+def depends_on_flow(game: Game) -> bool:
     """Tell whether a fitted game depends on the flow."""
     inner = flat(game)
     flow = inner.allowed.to(inner.initial)
@@ -54,17 +54,19 @@ def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tupl
         lowest = torch.minimum(lowest, choices(flows).where(recorded[..., None], 1).amin(0))
         highest = torch.maximum(highest, choices(flows).amax(0))
 
-    def chance(share: Tensor) -> Tensor:
+    def sampling_error(share: Tensor) -> Tensor:
         """Return the mean distance of a share of an episode's agents from its expected value."""
         n_agents = float(data.weights.sum() / np.count_nonzero(data.sizes))
         return (2 / math.pi * share * (1 - share) / n_agents).clamp(min=0).sqrt()
 
-    gaps = (nearest - chance(shares)).clamp(min=0).sum(-1) / 2
+    gaps = (nearest - sampling_error(shares)).clamp(min=0).sum(-1) / 2
     if by_mass:
         # A slope is known to two standard errors, 2σ/(s√n), where s is about a quarter of the range. A game that
-        # reads no crowd at all may have a capacity that the log never reached, which no slope would show.
+        # ignores the population may have a capacity that the log never reached, which no slope would show.
         reach = _MATTERS * math.sqrt(data.present.sum() / game.n_actions) / (8 * max(noise, 1e-6))
-        reach = max(reach, 1) if reads_crowd(game) else 1
-        beyond = (choices(flow) - highest - torch.maximum(reach * (highest - lowest), chance(highest))).clamp(min=0)
+        reach = max(reach, 1) if depends_on_flow(game) else 1
+        beyond = (choices(flow) - highest - torch.maximum(reach * (highest - lowest), sampling_error(highest))).clamp(
+            min=0
+        )
         gaps = torch.stack([gaps, beyond[:, :-1].sum((1, 2)), beyond[:, -1].sum(1)]).amax(0)
     return min(gaps.max().item() * float(data.weights.sum() / data.present.sum()), 1.0), int(gaps.argmax())

@@ -190,14 +190,14 @@ def test_one_stationary_crowd_cannot_tell_crowding_from_appeal():
 
 
 def test_buses_that_show_no_replacement_give_no_cost_of_one():
-    with pytest.warns(UserWarning, match="reward.replacement_cost.*runs off"):
+    with pytest.warns(UserWarning, match="reward.replacement_cost.*diverges"):
         fit = mf.fit_game(mf.games.bus_engines(5), [[20, 0]] * 5)
     assert (fit.standard_errors["reward.replacement_cost"], fit.converged) == (math.inf, False)
 
 
-def test_only_the_weight_of_an_action_that_nobody_chose_runs_off():
+def test_only_the_weight_of_an_action_that_nobody_chose_diverges():
     never = np.arange(18).reshape(6, 3, 1) == 0
-    with pytest.warns(UserWarning, match=r"^reward.weights\[3\]: runs off"):
+    with pytest.warns(UserWarning, match=r"^reward.weights\[3\]: diverges"):
         fit = mf.fit_game(logit(np.concatenate([FEATURES, never], -1)), COUNTS * ~never[..., 0])
     assert flat(fit.estimates)[:3] == pytest.approx(WEIGHTS)
     assert np.isinf(flat(fit.standard_errors)).tolist() == [False, False, False, True]

@@ -133,9 +133,9 @@ def test_a_trend_in_calendar_years_fits_like_one_in_ages(degree, crowding):
 
 
 @pytest.mark.parametrize("share", [1, 1e-7])
-def test_a_weight_runs_off_however_rare_its_state_is(share):
+def test_a_weight_diverges_however_rare_its_state_is(share):
     features = [[[0, 0], [1, 0]], [[0, 0], [0, 1]]]
-    with pytest.warns(UserWarning, match=r"^reward.weights\[1\]: runs off"):
+    with pytest.warns(UserWarning, match=r"^reward.weights\[1\]: diverges"):
         fit = mf.fit_game(logit(features), [[[30, 10], [share, 0]]])
     assert not fit.converged
     assert fit.covariance.isfinite().tolist() == [[True, False], [False, False]]

@@ -15,11 +15,11 @@ from mfoml_torch.layers.equilibrium import EquilibriumLayer
 _ENTRIES_AT_ONCE = 2**26
 # A central difference errs by step² from curvature and by rounding/step, which this relative step balances.
 _STEP = torch.finfo(torch.float64).eps ** (1 / 3)
-# With room to spare, the relative error of autograd's slopes for each step, and that of the layer's or of differences.
+# With room to spare, the relative error of autograd's Jacobian for each step, and of the layer's or of differences.
 _EXACT, _NEAR = 1e-13, 1e-9
 
 
-def slopes_of(source: Logits, rows: Tensor) -> tuple[Tensor, float]:
+def jacobian_of(source: Logits, rows: Tensor) -> tuple[Tensor, float]:
     """Return the derivatives `[R, A, K]` at the R states that `rows` marks, and their relative error.
 
     `rows` has the shape of the values. `source` holds a float64 game, and has been called at its present parameters.
@@ -28,24 +28,24 @@ def slopes_of(source: Logits, rows: Tensor) -> tuple[Tensor, float]:
     game, noise = source.game, _NEAR
     try:
         if source.layer is not None:
-            slopes = _forward(source.layer, rows)
+            jacobian = _forward(source.layer, rows)
         else:
-            slopes, noise = _in_reverse(source, rows), _EXACT * (game.horizon or 1 / (1 - game.discount))
+            jacobian, noise = _in_reverse(source, rows), _EXACT * (game.horizon or 1 / (1 - game.discount))
     except NoGradient:
         raise
     except RuntimeError:  # some operations, such as torch.cdist, have nothing but a plain backward pass
-        slopes = _by_differences(source, rows)
-    slopes = slopes.detach().masked_fill(~game.allowed[rows].unsqueeze(-1), 0)
-    _check_finite(source, slopes.abs().sum((0, 1)))
-    return slopes, noise
+        jacobian = _by_differences(source, rows)
+    jacobian = jacobian.detach().masked_fill(~game.allowed[rows].unsqueeze(-1), 0)
+    _check_finite(source, jacobian.abs().sum((0, 1)))
+    return jacobian, noise
 
 
 def gradient_of(source: Logits, shares: Tensor) -> Tensor:
     """Return the gradient `[K]` of the log-likelihood of `shares`, at the game's present parameters."""
     with differentiating():
-        height = log_likelihood(source(), shares)
+        total = log_likelihood(source(), shares)
     return torch.cat(
-        [x.flatten() for x in pulled_back([height], [*trainable(source.game).values()], [height.new_ones(())])]
+        [x.flatten() for x in pulled_back([total], [*trainable(source.game).values()], [total.new_ones(())])]
     )
 
 
@@ -65,11 +65,11 @@ def _in_reverse(source: Logits, rows: Tensor) -> Tensor:
         weights = torch.rand(logits.shape, generator=torch.Generator().manual_seed(0)).to(logits).requires_grad_()
         pulled = torch.cat([x.flatten() for x in pulled_back([logits], [*trainable(source.game).values()], [weights])])
     _check_finite(source, pulled)  # before it spreads to the other parameters
-    slopes = torch.stack([pulled_back([pulled], [weights], [x])[0] for x in torch.eye(len(pulled)).to(pulled)], -1)
-    terms = (weights.unsqueeze(-1) * slopes).flatten(0, 1)
+    jacobian = torch.stack([pulled_back([pulled], [weights], [x])[0] for x in torch.eye(len(pulled)).to(pulled)], -1)
+    terms = (weights.unsqueeze(-1) * jacobian).flatten(0, 1)
     if ((terms.sum(0) - pulled).abs() > _STEP * terms.abs().sum(0)).any():
         raise RuntimeError("A backward pass has left autograd.")
-    return slopes
+    return jacobian
 
 
 def _forward(layer: EquilibriumLayer, rows: Tensor) -> Tensor:
