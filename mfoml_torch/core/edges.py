@@ -18,7 +18,7 @@ from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import freeze, kernels_along
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.grid import Edges, watching
-from mfoml_torch.core.kernels import Kernel, MovingKernel
+from mfoml_torch.core.kernels import Kernel, SparseKernel
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modules import CheckedModules
 
@@ -78,7 +78,7 @@ def _held_back(game: Game, modules: CheckedModules, flow: Tensor, kernels: Kerne
 
 
 @dataclass(frozen=True, eq=False)
-class _Continued(MovingKernel):
+class _Continued(SparseKernel):
     """Its rows hold those for e, e − d and e − 2d side by side. It serves only to expect values."""
 
     @classmethod
@@ -86,12 +86,9 @@ class _Continued(MovingKernel):
         chances = torch.broadcast_tensors(*(kernel.probabilities for kernel in kernels))
         return cls(torch.cat(chances, -1), torch.cat([kernel.targets.expand_as(chances[0]) for kernel in kernels], -1))
 
-    def like(self, probabilities: Tensor, successors: Tensor | None = None) -> Kernel:
-        return _Continued(probabilities, self.successors if successors is None else successors)
-
     def expect(self, values: Tensor) -> Tensor:
         parts = zip(self.probabilities.chunk(3, -1), self.successors.chunk(3, -1), strict=True)
-        edge, near, far = (MovingKernel(*part).expect(values) for part in parts)
+        edge, near, far = (SparseKernel(*part).expect(values) for part in parts)
         last, before = edge - near, near - far
         return edge + last * torch.where(last * before > 0, last / before, 1).clamp(max=1)
 

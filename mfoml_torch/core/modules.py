@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks, compiled
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.derivatives import guarded
-from mfoml_torch.core.kernels import Kernel, MovingKernel, kernel_of
+from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.layout import Spaces
 from mfoml_torch.core.modes import all_entries, on_values, suits_numpy
 from mfoml_torch.core.shocks import WITHOUT_A_TREE
@@ -132,7 +132,7 @@ class CheckedModules:
         if successors is None:
             return kernel_of(chances, self.successors)
         successors, chances = torch.broadcast_tensors(compact(successors, 3).to(flow.device), chances)
-        return MovingKernel(chances, successors)
+        return kernel_of(chances, successors)
 
     def transition(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Tensor:
         """Return its probabilities `[..., S, A, n_next]`: those of the game's `successors`, or else of all states."""
@@ -140,7 +140,7 @@ class CheckedModules:
 
     def tabulated(self, kernel: Kernel) -> Tensor:
         """Return a kernel's probabilities in that form."""
-        return kernel.dense() if isinstance(kernel, MovingKernel) else kernel.probabilities
+        return kernel.dense() if self.successors is None else kernel.probabilities
 
     def check_tree(self) -> None:
         """Refuse a tree whose kernels would not fit. A game's trial has counted those of one history."""
@@ -149,13 +149,18 @@ class CheckedModules:
 
     def check_tabulated(self, name: str, way_out: str) -> None:
         """Refuse a game whose kernels would not fit in that form, for the method of this `name`."""
-        if isinstance(self.sample, MovingKernel):
+        if self.returns_successors:
             shape = self.timeline.n_moves, *self.shape[1:], self.n_next
             checks.check_size(name, shape, f"It cannot follow moving successors without a dense table. {way_out}")
 
     def kernel(self, t: Tensor, flow: Tensor, trusted: bool = False) -> Kernel:
         """Return the kernel of `moves`, without a call if it is fixed."""
         return self.fixed_kernel or self.moves(t, flow, trusted)
+
+    @property
+    def returns_successors(self) -> bool:
+        """Whether the transition does."""
+        return self.successors is None and self.sample.listed
 
     @property
     def width(self) -> int:

@@ -169,11 +169,10 @@ class Structure:
         t, flows, kernels = step_numbers(flow)[:n_moves], flow[:n_moves], self.probe.at.kernels
         for steps in self._pieces():
             others = self.modules.kernel(t[steps], flows[steps]).steps(len(t[steps]))
-            pairs = zip(kernels[steps], others, strict=True)
-            if not all(
-                (x - y).abs().max() <= _SAME for one, two in pairs for x, y in zip(one.tables, two.tables, strict=True)
-            ):
-                return False
+            for one, two in zip(kernels[steps], others, strict=True):
+                same_targets = not one.listed or one.targets is two.targets or torch.equal(one.targets, two.targets)
+                if not (same_targets and (one.probabilities - two.probabilities).abs().max() <= _SAME):
+                    return False
         return True
 
     def _pieces(self) -> list[slice]:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import constant, evaluating
 from mfoml_torch.core.modules import CheckedModules, Parts
 from mfoml_torch.core.pairs import returns_successors
@@ -24,7 +23,7 @@ def try_modules(game: Parts) -> None:
     def moves(t: Tensor, flow: Tensor) -> Tensor:
         chances = (kernel := modules.moves(t, flow)).probabilities
         if chances.ndim == 4 and len(chances) > 1:  # solvers hold such a kernel for every step
-            way_out = "Use fewer states or steps." if isinstance(kernel, MovingKernel) else checks.SPARSE_ADVICE
+            way_out = "Use fewer states or steps." if kernel.listed else checks.SPARSE_ADVICE
             checks.check_size("transition", (modules.timeline.n_moves // n_shocks, *chances.shape[1:]), way_out)
         return kernel.signature()
 

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from mfoml_torch.core.calling import floating_tensors, standing_in
 from mfoml_torch.core.game import Game, n_steps, varied
-from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import NoGradient
 from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.standard import standard_form
@@ -53,7 +52,7 @@ class Variants:
         named |= zip(self.names, batch, strict=True)
         whole, batch = Variants(self.game, list(named)), [x.double() for x in named.values()]
         modules = whole.standing_in(picked(batch, 0), whole.checked)
-        if isinstance(whole.standing_in(picked(batch, 0), lambda: modules.sample), MovingKernel):
+        if whole.standing_in(picked(batch, 0), lambda: modules.returns_successors):
             raise ValueError("Games whose successors move are solved in turn.")
 
         def for_each(function: Callable[[Tensor], Tensor], tables: Tensor) -> Tensor:

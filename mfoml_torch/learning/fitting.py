@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game, by_shock, varied
-from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.results import provisional
@@ -112,7 +111,7 @@ class Fitter(nn.Module):
         if "transition" not in trained(game) or not len(stored) or game.successors is not None:
             return
         with settled(game):
-            if not isinstance((modules := _modules(game, "transition")).sample, MovingKernel):
+            if not (modules := _modules(game, "transition")).returns_successors:
                 return
             share = ruled_out(modules, stored, range(len(stored))[-_CHECKED_EPISODES:])
         if share > _RULED_OUT:

@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.kernels import MovingKernel
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.stacking import StackedTransition
@@ -62,8 +61,8 @@ def _chances(modules: CheckedModules, experience: Experience, episode: Tensor, t
         return table.flatten(-3).expand(len(t), -1).gather(1, flat).view(*pair.shape, -1)
 
     entries = torch.arange(width, device=t.device)
-    if isinstance(kernel, MovingKernel):  # a record's next state is counted within its population
-        matches = picked(kernel.successors, entries) % n_states == next_state.unsqueeze(-1)
+    if kernel.listed and modules.successors is None:  # a record's next state is counted within its population
+        matches = picked(kernel.targets, entries) % n_states == next_state.unsqueeze(-1)
         chances = (picked(kernel.probabilities, entries) * matches).sum(-1)
         return chances + _SMOOTHING / width if chances.requires_grad else chances
     if (successors := _own_successors(modules, n_states)) is None:

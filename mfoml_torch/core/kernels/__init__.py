@@ -4,10 +4,9 @@ from torch import Tensor
 
 from mfoml_torch.core.kernels.base import Kernel
 from mfoml_torch.core.kernels.dense import DenseKernel
-from mfoml_torch.core.kernels.moving import MovingKernel
 from mfoml_torch.core.kernels.sparse import SparseKernel
 
-__all__ = ["Kernel", "MovingKernel", "kernel_of"]
+__all__ = ["Kernel", "SparseKernel", "kernel_of"]
 
 
 def kernel_of(probabilities: Tensor, successors: Tensor | None) -> Kernel:

@@ -41,6 +41,9 @@ class DenseKernel(Kernel):
     def reached(self, rows: Tensor, entries: Tensor) -> Tensor:
         return entries
 
+    def dense(self) -> Tensor:
+        return self.probabilities
+
     def matrices(self, n_moves: int, horizon: int, as_sparse: bool) -> np.ndarray | sparse.csr_matrix:
         if as_sparse:
             return super().matrices(n_moves, horizon, as_sparse)

@@ -1,5 +1,6 @@
 """A kernel with a few listed next states for each pair."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ _FEW_STATES = 200
 
 @dataclass(frozen=True, eq=False)
 class SparseKernel(Kernel):
-    """Its `probabilities` `[..., S, A, K]` are those of the `successors` `[S, A, K]`."""
+    """Its `probabilities` `[..., S, A, K]` are those of the `successors`: `[S, A, K]` for all, or in the same shape."""
 
     successors: Tensor
 
@@ -25,8 +26,23 @@ class SparseKernel(Kernel):
     def targets(self) -> Tensor:
         return self.successors
 
-    def like(self, probabilities: Tensor) -> Kernel:
-        return SparseKernel(probabilities, self.successors)
+    @property
+    def tables(self) -> tuple[Tensor, ...]:
+        return (self.probabilities,) if self.successors.ndim == 3 else (self.probabilities, self.successors)
+
+    def like(self, probabilities: Tensor, successors: Tensor | None = None) -> Kernel:
+        return type(self)(probabilities, self.successors if successors is None else successors)
+
+    def joined(self, later: Sequence[Kernel]) -> Kernel:
+        if self.successors.ndim == 3 and all(kernel.targets is self.successors for kernel in later):
+            return super().joined(later)
+        parts = zip(*(torch.broadcast_tensors(x.probabilities, x.targets) for x in (self, *later)), strict=True)
+        return self.like(*(torch.stack(torch.broadcast_tensors(*x), -4) for x in parts)) if later else self
+
+    def signature(self) -> Tensor:
+        """Rounding may put a point on either side of a node, so a row counts by its mean of some irregular values."""
+        values = torch.arange(self.probabilities.shape[-3]).to(self.probabilities).square().cos()
+        return self.expect(values).unsqueeze(-1)
 
     def push_forward(self, flow: Tensor) -> Tensor:
         if self._compiles(flow, 2):
@@ -35,9 +51,9 @@ class SparseKernel(Kernel):
             compiled.steps.push_forward(flows, *self.arrays, masses.view(-1, n_states))
             return masses
         moved, successors = flow.unsqueeze(-1) * self.probabilities, compact(self.successors, 1)
-        moved = moved.sum_to_size(*moved.shape[:-3], *successors.shape).flatten(-3)
+        moved = moved.sum_to_size(*moved.shape[:-3], *successors.shape[-3:]).flatten(-3)
         masses = moved.new_zeros(*moved.shape[:-1], flow.shape[-2])
-        return masses.scatter_add(-1, successors.flatten().expand_as(moved), moved)
+        return masses.scatter_add(-1, successors.flatten(-3).expand_as(moved), moved)
 
     def expect(self, values: Tensor) -> Tensor:
         if self._compiles(values, 1):
@@ -45,8 +61,9 @@ class SparseKernel(Kernel):
             compiled.steps.expect(values.contiguous().view(-1, shape[0]), *self.arrays, means.view(-1, *shape))
             return means
         successors = compact(self.successors, 1)  # what all states or all actions share is looked up once
-        ahead = values.index_select(-1, successors.flatten()).unflatten(-1, successors.shape)
-        return row_sums(ahead * self.probabilities)
+        batch = np.broadcast_shapes(values.shape[:-1], successors.shape[:-3])
+        ahead = values.expand(*batch, -1).gather(-1, successors.flatten(-3).expand(*batch, -1))
+        return row_sums(ahead.unflatten(-1, successors.shape[-3:]) * self.probabilities)
 
     def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
         chances, targets = self.probabilities, self.successors
@@ -69,7 +86,7 @@ class SparseKernel(Kernel):
         if "arrays" not in vars(self) and self.successors.numel() <= SMALL:
             return False
         shape = self.successors.shape
-        fits = self.probabilities.shape == shape and table.shape[-n_axes:] == shape[:n_axes]
+        fits = self.probabilities.ndim == 3 and table.shape[-n_axes:] == shape[:n_axes]
         return fits and compiled.suits(table, self.probabilities)
 
 

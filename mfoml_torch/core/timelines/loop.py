@@ -121,8 +121,8 @@ class Loop(Timeline):
         """
         if kernels not in self._free:
             self._free.clear()
-            kernel = kernels.like(*map(Tensor.detach, kernels.steps(1)[0].tables))
-            self._free[kernels] = MarkovChain.of(kernel, self.allowed.to(flow))
+            (kernel,) = kernels.steps(1)
+            self._free[kernels] = MarkovChain.of(kernel.like(kernel.probabilities.detach()), self.allowed.to(flow))
         return self._free[kernels].heaviest(flow[0].sum(-1)), self._free[kernels].classes[0] >= 0
 
     def _values(self, kernel: Kernel, rewards: Tensor, policy: Tensor, temperature: float = 0.0) -> Tensor:
@@ -166,7 +166,8 @@ class _Around:
         size = 2 * alpha.shape[-1]
         if isinstance(alpha, np.ndarray):
             check_deadline(size**3)
-            self.solved = inverse(np.eye(size) - np.block([[alpha[0], beta[0]], [gamma[0], epsilon[0]]]))
+            solve = inverse(np.eye(size) - np.block([[alpha, beta], [gamma, epsilon]]))
+            self.solved = lambda right: solve(right[None, :, None])
             return
         matrix = sparse.identity(size) - sparse.bmat([[alpha, beta], [gamma, epsilon]], format="csr")
         scale = 1 / np.maximum(abs(matrix).max(1).toarray()[:, 0], 1)
