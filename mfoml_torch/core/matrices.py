@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.linalg import lapack
 
@@ -87,10 +88,18 @@ def from_states(blocks: np.ndarray, as_sparse: bool) -> Matrices:
     return stack.reshape(horizon, n_states * rows, n_states * columns)
 
 
-def inverse(matrix: np.ndarray) -> Inverse:
-    """Return the function that solves with a square matrix, by LU. Raises `LinAlgError` if that is singular."""
-    scale = 1 / np.maximum(abs(matrix).max(1), 1)  # rows are scaled alike, or pivoting would follow their units
-    factors, pivots, singular = lapack.dgetrf(scale[:, None] * matrix, overwrite_a=True)
-    if singular:
-        raise np.linalg.LinAlgError("Newton's system is singular.")
-    return lambda right: lapack.dgetrs(factors, pivots, (scale * right.T).T, overwrite_b=True)[0]
+def inverse(stack: np.ndarray) -> Inverse:
+    """Return what solves with each square matrix of a `stack` `[W, n, n]`, for right sides `[W, n, k]`, by LU.
+
+    Raises `LinAlgError` if one is singular.
+    """
+    scale = 1 / np.maximum(abs(stack).max(2, keepdims=True), 1)  # or pivoting would follow the rows' units
+    if len(stack) == 1:  # LAPACK's own call has a tenth of the overhead
+        factors, pivots, singular = lapack.dgetrf(scale[0] * stack[0], overwrite_a=True)
+        if not singular:
+            return lambda right: lapack.dgetrs(factors, pivots, (scale * right)[0], overwrite_b=True)[0][None]
+    else:
+        factors, pivots, singular = torch.linalg.lu_factor_ex(torch.from_numpy(scale * stack))
+        if not singular.any():
+            return lambda right: torch.linalg.lu_solve(factors, pivots, torch.from_numpy(scale * right)).numpy()
+    raise np.linalg.LinAlgError("Newton's system is singular.")

@@ -19,7 +19,6 @@ from tests import random_games
 def in_torch():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiled, "suits", lambda *_: False)
-        patch.setattr("mfoml_torch.core.timelines.sweeps._FEW_STATES", 0)
         yield
 
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from mfoml_torch.core.modes import suits_numpy as suits
 
 if TYPE_CHECKING:
-    from mfoml_torch.core.compiled import riccati, rows, steps
+    from mfoml_torch.core.compiled import rows, steps
 
-__all__ = ["empty", "riccati", "rows", "steps", "suits"]
+__all__ = ["empty", "rows", "steps", "suits"]
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:

@@ -28,7 +28,9 @@ class Branching(Finite):
 
     @cached_property
     def links(self) -> Links:
-        return Links(self.tree.parent.numpy(force=True), self.tree.chance.numpy(force=True).astype(float))
+        return Links(
+            self.tree.parent.numpy(force=True), self.tree.chance.numpy(force=True).astype(float), self.tree.widths
+        )
 
     @property
     def depth(self) -> int:

@@ -62,4 +62,4 @@ class Chain(Finite):
 
 @lru_cache(maxsize=16)
 def _links(horizon: int) -> Links:
-    return Links(np.arange(horizon) - 1, np.ones(horizon))
+    return Links(np.arange(horizon) - 1, np.ones(horizon), (1,) * horizon)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -9,20 +10,29 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Each step's `parents` `[T]`, which come before it and are -1 at first, and its `chances` `[T]` of following."""
+    """Each step's `parents` `[T]`, which are -1 at first, and its `chances` `[T]` of following.
+
+    The steps come in levels of these `widths`. A parent is in the level before, and only the last has no children.
+    """
 
     parents: np.ndarray
     chances: np.ndarray
+    widths: tuple[int, ...]
 
     @cached_property
+    def levels(self) -> list[slice]:
+        """The steps of each level."""
+        return [slice(*edges) for edges in pairwise(accumulate(self.widths, initial=0))]
+
+    @property
     def n_roots(self) -> int:
-        """How many steps have no parent. They come first."""
-        return int((self.parents < 0).sum())
+        """How many steps have no parent."""
+        return self.widths[0]
 
-    @cached_property
+    @property
     def n_parents(self) -> int:
-        """How many steps have children. They come first too."""
-        return int(self.parents.max()) + 1
+        """How many steps have children."""
+        return len(self.parents) - self.widths[-1]
 
     @cached_property
     def reach(self) -> int:
@@ -53,6 +63,17 @@ class Links:
     def later(self, vectors: np.ndarray) -> np.ndarray:
         """Return for each step the mean of its children's `vectors` `[T, S]`, and zeros where there are none."""
         return self._mean @ vectors
+
+    def mean_of_level(self, t: int, tables: np.ndarray) -> np.ndarray:
+        """Return for each step of level t − 1 the mean of its children's `tables` `[W, ...]`."""
+        if self.widths[t] == self.widths[t - 1]:  # each is an only child
+            return tables
+        return (self._level_means[t] @ tables.reshape(len(tables), -1)).reshape(-1, *tables.shape[1:])
+
+    @cached_property
+    def _level_means(self) -> dict[int, sparse.csr_matrix]:
+        pairs = enumerate(pairwise(self.levels), 1)
+        return {t: self._mean[before, nodes] for t, (before, nodes) in pairs if self.widths[t] > self.widths[t - 1]}
 
     def earlier(self, vectors: np.ndarray) -> np.ndarray:
         """Return for each step its parent's entry of `vectors` `[T, S]`, and zeros where there is none."""

@@ -1,18 +1,12 @@
 """Factorising Newton's system along a chain or a tree of steps, in time linear in their number."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mfoml_torch.core import compiled, matrices
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.matrices import Inverse, Matrices, inverse
 from mfoml_torch.core.timelines.links import Links
-
-# Up to this many states, plain compiled loops are quicker than calls of LAPACK.
-_FEW_STATES = 24
 
 
 class Sweep:
@@ -27,54 +21,30 @@ class Sweep:
     ) -> None:
         self.links, self.beta, self.epsilon = links, beta, epsilon
         self.slopes, self.onward = gamma, alpha  # X and ∂m/∂μ, in place
-        self.means: dict[int, np.ndarray] = {}  # X'
+        self.means: dict[int, np.ndarray] = {}  # X' of each level
         self.inverses: dict[int, Inverse] = {}
-        self.factors: tuple[np.ndarray, ...] = ()
-        identity, shape = np.eye(alpha.shape[-1]), (links.n_parents, *alpha.shape[1:])
-        if len(identity) <= _FEW_STATES:
-            blocks = self.onward, self.beta, self.slopes, self.epsilon = [
-                *map(np.ascontiguousarray, (alpha, beta, gamma, epsilon))
-            ]
-            self.factors = np.zeros(shape), np.empty(shape), np.empty(shape[:2], np.int64), links.parents, links.chances
-            if not compiled.riccati.factorise(*blocks, *self.factors):
-                raise np.linalg.LinAlgError("Newton's system is singular.")
-            return
-        for t, parent, chance in self._backward():
-            if t in self.means:
-                check_deadline()
-                self.inverses[t] = inverse(identity - beta[t] @ self.means[t])
-                self.onward[t] = self.inverses[t](alpha[t])
-                self.slopes[t] += epsilon[t] @ self.means[t] @ self.onward[t]
-            if parent >= 0:  # an only child's needs no copy
-                share = self.slopes[t] if chance == 1 else chance * self.slopes[t]
-                self.means[parent] = self.means[parent] + share if parent in self.means else share
+        identity, levels = np.eye(alpha.shape[-1]), links.levels
+        for t in reversed(range(len(levels) - 1)):
+            check_deadline()
+            nodes, mean = levels[t], links.mean_of_level(t + 1, self.slopes[levels[t + 1]])
+            self.means[t], self.inverses[t] = mean, inverse(identity - beta[nodes] @ mean)
+            self.onward[nodes] = self.inverses[t](alpha[nodes])
+            self.slopes[nodes] += epsilon[nodes] @ mean @ self.onward[nodes]
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.factors:
-            masses, values = f.copy(), g.copy()
-            sides = masses.reshape(*f.shape, 1), values.reshape(*g.shape, 1)
-            compiled.riccati.solve(*sides, self.onward, self.beta, self.slopes, self.epsilon, *self.factors)
-            if not np.isfinite(masses).all():  # NumPy would have raised
-                raise np.linalg.LinAlgError("Newton's system overflows.")
-            return masses, values
-        sent, ahead = self.links.later(f), np.zeros_like(g)
-        masses = f - self.links.earlier(sent)
-        offsets = g + matrices.apply(self.slopes, masses)
-        for t, parent, chance in self._backward():
-            if t in self.means:
-                sent[t] = self.inverses[t](self.beta[t] @ ahead[t] + sent[t])
-                offsets[t] += self.epsilon[t] @ (self.means[t] @ sent[t] + ahead[t])
-            if parent >= 0:
-                ahead[parent] += chance * offsets[t]
-        for t, parent in enumerate(self.links.parents[: self.links.n_parents].tolist()):
-            sent[t] += self.onward[t] @ (masses[t] if parent < 0 else masses[t] + sent[parent])
-        shared = self.links.earlier(sent)
-        return masses + shared, matrices.apply(self.slopes, shared) + offsets
-
-    def _backward(self) -> Iterator[tuple[int, int, float]]:
-        """Yield each step, from the last on, with its parent and its chance."""
-        parents, chances = self.links.parents.tolist(), self.links.chances.tolist()
-        return zip(reversed(range(len(parents))), reversed(parents), reversed(chances), strict=True)
+        links, levels = self.links, self.links.levels
+        sent = links.later(f)[..., None]
+        masses = f[..., None] - links.earlier(sent)
+        offsets = g[..., None] + self.slopes @ masses
+        for t in reversed(range(len(levels) - 1)):
+            nodes, ahead = levels[t], links.mean_of_level(t + 1, offsets[levels[t + 1]])
+            sent[nodes] = own = self.inverses[t](self.beta[nodes] @ ahead + sent[nodes])
+            offsets[nodes] += self.epsilon[nodes] @ (self.means[t] @ own + ahead)
+        for t, nodes in enumerate(levels[:-1]):
+            sent[nodes] += self.onward[nodes] @ (masses[nodes] + sent[links.parents[nodes]] if t else masses[nodes])
+        if not np.isfinite(shared := links.earlier(sent)).all():  # LAPACK does not raise as NumPy would
+            raise np.linalg.LinAlgError("Newton's system overflows.")
+        return (masses + shared)[..., 0], (self.slopes @ shared + offsets)[..., 0]
 
 
 class Band:
