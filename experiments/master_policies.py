@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import varied
+from mfoml_torch.core.game import lowered, replaced
 from mfoml_torch.core.master import CheckedPolicy
-from mfoml_torch.core.probe import Probe
+from mfoml_torch.core.structure import Structure
 from mfoml_torch.master.histories import Histories
 from mfoml_torch.master.paths import Paths, Sampler
 
@@ -33,7 +33,7 @@ def shocked(game: mf.Game, discount: float = 1.0) -> mf.Game:
     generator, shape = torch.Generator().manual_seed(0), (3, *game.initial.shape[:-1], 1, 1)
     phases, tilts = (torch.randn(shape, generator=generator, dtype=torch.float64) for _ in range(2))
     wave = (3 * phases + torch.linspace(0, 8, game.n_states).unsqueeze(-1)).cos()
-    extra = Probe(game).scale * (wave + tilts * torch.linspace(-0.5, 0.5, game.n_actions))
+    extra = Structure(lowered(game)[0]).scale * (wave + tilts * torch.linspace(-0.5, 0.5, game.n_actions))
     return mf.Game(
         Shocked(game.reward, extra),
         Shocked(game.transition),
@@ -96,7 +96,7 @@ def run(name: str, epochs: int, seed: int) -> list[str]:
 
     with torch.no_grad():
         bound, unit = mf.exploitability_bound(game, policy), mf.exploitability_bound(game, uniform).lower
-        cases = [varied(game, initial=x) for x in starts(20, game.n_states, 1)] if many else [game]
+        cases = [replaced(game, initial=x) for x in starts(20, game.n_states, 1)] if many else [game]
         try:
             shares = [(mf.exploitability(x, policy) / mf.exploitability(x, uniform)).item() for x in cases]
             exact = f"{statistics.median(shares):.2%}" + f" ({max(shares):.2%})" * many

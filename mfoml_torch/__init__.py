@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from mfoml_torch import games, interop
 from mfoml_torch.choices.fit import Fit, fit_game
+from mfoml_torch.core.distributions import policy_from_flow
 from mfoml_torch.core.flows import best_response, exploitability, induced_flow, q_values
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.grid import Dynamics, Grid
 from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.policies import policy_from_flow
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 from mfoml_torch.master.bound import exploitability_bound
@@ -31,7 +31,6 @@ from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.projection.qpth import QPTHProjection
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Solver, State
-from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.fictitious_play import FictitiousPlay
 from mfoml_torch.solvers.full_solve import FullSolve
@@ -42,6 +41,7 @@ from mfoml_torch.solvers.path_following import PathFollowing
 from mfoml_torch.solvers.prior_descent import PriorDescent
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution
+from mfoml_torch.solvers.solve import solve
 from mfoml_torch.solvers.tuning import tune
 from mfoml_torch.welfare.planner import Optimum, price_of_anarchy, social_optimum
 from mfoml_torch.welfare.returns import social_welfare

@@ -1,8 +1,5 @@
 """Discounts, terminal rewards and values, through all that takes a game."""
 
-import copy
-import pickle
-
 import numpy as np
 import pytest
 import torch
@@ -11,6 +8,7 @@ from torch import nn
 
 import mfoml_torch as mf
 from tests import random_games, reference
+from tests.formulas import Fn, fixed
 from tests.training import fit
 
 
@@ -108,9 +106,9 @@ def test_a_bare_logarithm_as_terminal_reward_may_be_infinite_where_nobody_can_en
     ("options", "error", "message"),
     [
         ({"discount": 0}, ValueError, "discount: must be above 0"),
-        ({"discount": 1.01}, ValueError, "discount: must be at most 1"),
+        ({"discount": 1e9}, ValueError, "discount: .* makes the last of .* steps count over"),
         ({"discount": float("nan")}, ValueError, "discount: must be finite"),
-        ({"discount": nn.Parameter(torch.tensor(0.9))}, TypeError, "discount: .*cannot be trained"),
+        ({"discount": nn.Parameter(torch.ones(2))}, ValueError, "discount: expected one number"),
         ({"terminal_reward": torch.zeros(2)}, TypeError, "(?s)terminal_reward: expected an nn.Module"),
         ({"terminal_reward": Final(lambda m: m[..., None])}, ValueError, r"terminal_reward: expected shape \[..., S\]"),
         ({"terminal_reward": Final(lambda m: m.sum(-1))}, ValueError, r"terminal_reward: expected shape \[..., S\]"),
@@ -193,8 +191,64 @@ def test_the_picture_of_the_flow_shows_where_agents_end():
     np.testing.assert_allclose(mf.plots.values(game, solution.values).axes[0].images[0].get_array(), -2 / 3)
 
 
-def test_a_game_that_was_pickled_without_either_still_works():
-    game = copy.copy(mf.games.sis(5))
-    del game.discount, game.terminal_reward
-    loaded = pickle.loads(pickle.dumps(game))
-    assert mf.exploitability(loaded, np.full(game.shape, 0.5)).item() == pytest.approx(0.8714890578)
+def test_with_a_horizon_it_may_be_above_one():
+    game = mf.Game(Fn(lambda *_: torch.ones(1, 1)), fixed([[[1]]]), [1.0], 3, 1, discount=1.011)
+    assert mf.solve(game).values[0, 0].item() == pytest.approx(1 + 1.011 + 1.011**2)
+    game.horizon = None
+    with pytest.raises(ValueError, match=r"needs a discount below 1, got 1\.011"):
+        mf.EquilibriumLayer(game, temperature=0.1)()
+
+
+def discounted(discount, horizon, **options):
+    game = random_games.make(4, coupled=True)
+    return mf.Game(game.reward, game.transition, game.initial, horizon, game.n_actions, discount=discount, **options)
+
+
+USES = {
+    "layer": lambda game: (
+        mf.EquilibriumLayer(game)().values.sum() + mf.EquilibriumLayer(game)().flow.sum(-1).square().sum()
+    ),
+    "logit": lambda game: mf.EquilibriumLayer(game, temperature=0.3)().policy[..., 0].sum(),
+    "exploitability": lambda game: mf.exploitability(game, random_games.policy_for(game)),
+    "welfare": lambda game: mf.social_welfare(game, random_games.policy_for(game)),
+    "q_values": lambda game: mf.q_values(game, torch.full(game.shape, 1 / 6), temperature=0.3).sum(),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize(
+    ("discount", "horizon", "options"),
+    [(0.8, None, {}), (1.05, 3, {"terminal_reward": Final(lambda mass: -mass)})],
+    ids=["stationary", "finite"],
+)
+def test_its_gradient_matches_central_differences(discount, horizon, options, use):
+    parameter = nn.Parameter(torch.tensor(discount, dtype=torch.float64))
+    (gradient,) = torch.autograd.grad(USES[use](discounted(parameter, horizon, **options)), parameter)
+    above, below = (USES[use](discounted(discount + step, horizon, **options)) for step in (1e-5, -1e-5))
+    assert gradient.item() == pytest.approx((above - below).item() / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize("horizon", [3, None])
+def test_a_number_has_a_stand_in_in_every_mode(horizon):
+    layer, discounts = (
+        mf.EquilibriumLayer(discounted(0.5, horizon), temperature=0.3),
+        torch.linspace(0.6, 0.9, 4).double(),
+    )
+
+    def value(discount, **options):
+        return layer({"discount": discount}, **options).values.flatten(-2 if horizon else -1)[..., 0]
+
+    expected = [mf.solve(discounted(x, horizon), temperature=0.3).values.flatten()[0].item() for x in discounts]
+    assert value(discounts, batched=True).tolist() == pytest.approx(expected)
+    slopes = (value(discounts + 1e-5, batched=True) - value(discounts - 1e-5, batched=True)) / 2e-5
+    for derivative in (torch.func.grad, torch.func.jacfwd):
+        torch.testing.assert_close(torch.vmap(derivative(value))(discounts), slopes, rtol=1e-5, atol=0)
+    assert layer.game.discount == 0.5
+
+
+@pytest.mark.parametrize("horizon", [3, None])
+def test_it_can_be_fitted_to_choices(horizon):
+    counts = 1e5 * mf.solve(discounted(0.9, horizon), temperature=0.3).flow
+    game = discounted(0.5, horizon).requires_grad_(False)
+    game.discount = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+    assert mf.fit_game(game, counts, temperature=0.3).estimates["discount"].item() == pytest.approx(0.9, abs=1e-5)

@@ -7,7 +7,7 @@ from scipy import special
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import varied
+from mfoml_torch.core.game import replaced
 from mfoml_torch.games.parts import FixedKernel
 from tests import random_games, reference
 from tests.formulas import Fn
@@ -20,12 +20,12 @@ def endless(game, discount=0.8, **options):
 
 
 def tables(game, flow):
-    return reference.tables(varied(game, horizon=2), 0, flow)
+    return reference.tables(replaced(game, horizon=2), 0, flow)
 
 
 def plain_flow(game, policy):
     """The mean of twelve late steps, which covers every period of four states or fewer."""
-    finite = varied(game, horizon=1200)
+    finite = replaced(game, horizon=1200)
     return mf.induced_flow(finite, policy.expand(1200, -1, -1))[-12:].mean(0).numpy()
 
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from mfoml_torch.core.game import Game
+from mfoml_torch.core.game import Game, lowered
 from mfoml_torch.core.modes import evaluating
-from mfoml_torch.core.probe import Probe
+from mfoml_torch.core.structure import Structure
 
 
 def independent_copy(game: Game) -> Game:
@@ -27,7 +27,7 @@ def independent_copy(game: Game) -> Game:
         tensors = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
         places += [(tensor, own, name) for name, tensor in tensors]
     with evaluating(twin), _Redirecting(places) as mode, suppress(ValueError):  # the fit names a game's faults
-        _ = Probe(twin).at.mdp
+        _ = Structure(lowered(twin)[0]).at.mdp
     for module in twin.children() if mode.used else ():
         module.register_forward_pre_hook((hooks := _Hooks(places)).enter, prepend=True)
         module.register_forward_hook(hooks.leave, always_call=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_named, as_vector, assign, log_likelihood, trainable
-from mfoml_torch.core.game import in_use
+from mfoml_torch.core.game import in_use, plain_discount
 from mfoml_torch.core.jacobian import pulled_back
 from mfoml_torch.core.modes import NoGradient, differentiating
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
@@ -30,7 +30,7 @@ def jacobian_of(source: Logits, rows: Tensor) -> tuple[Tensor, float]:
         if source.layer is not None:
             jacobian = _forward(source.layer, rows)
         else:
-            jacobian, noise = _in_reverse(source, rows), _EXACT * (game.horizon or 1 / (1 - game.discount))
+            jacobian, noise = _in_reverse(source, rows), _EXACT * (game.horizon or 1 / (1 - plain_discount(game)))
     except NoGradient:
         raise
     except RuntimeError:  # some operations, such as torch.cdist, have nothing but a plain backward pass
@@ -79,8 +79,8 @@ def _forward(layer: EquilibriumLayer, rows: Tensor) -> Tensor:
     def column(direction: Tensor) -> Tensor:
         return torch.func.jvp(lambda x: layer(as_named(x, parameters)).q_values[rows], (point,), (direction,))[1]
 
-    with in_use(game) as modules:
-        n_next = modules.width
+    with in_use(game) as (flat, _):
+        n_next = flat.moves.width
     at_once = max(1, _ENTRIES_AT_ONCE // (game.allowed.numel() * n_next))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # torch's own use, in forward mode

@@ -19,10 +19,8 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.results import check_policy, provisional
-from mfoml_torch.solvers.driver import drive
-from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.problem import problem_of
 from mfoml_torch.solvers.solution import Solution
+from mfoml_torch.solvers.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -167,15 +165,7 @@ def _are_shares_or_weights(counts: Tensor) -> bool:
 
 
 def _equilibrium(game: Game, policy: Tensor, temperature: float) -> Solution:
-    with problem_of(game) as problem:
-        return drive(
-            problem,
-            Goal(temperature, every_step=True),
-            None,
-            game.layout.flat(policy).to(game.initial),
-            None,
-            public=True,
-        )
+    return solve(game, temperature=temperature, initial_policy=policy)
 
 
 def _doubts(search: FisherScoring, unidentified: Tensor, diverging: Tensor) -> Iterator[str]:

@@ -10,12 +10,10 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.flows import q_values
-from mfoml_torch.core.game import Game, check_game, n_steps
+from mfoml_torch.core.game import Game, check_game, lowered, replaced
 from mfoml_torch.core.modes import eager, evaluating
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import proportional
-from mfoml_torch.core.standard import standard_form
 from mfoml_torch.core.structure import ignores_flow
 from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
@@ -56,9 +54,9 @@ class Logits:
         return other
 
     def _alone(self) -> Tensor | None:
-        modules = CheckedModules(standard_form(self.game))
-        found = responding_alone(modules, self.temperature, partial(ignores_flow, modules))
-        return None if found is None else self.game.layout.public(found[1][: n_steps(self.game)])
+        flat, layout = lowered(replaced(self.game, initial=self.game.initial.double()))
+        found = responding_alone(flat, self.temperature, partial(ignores_flow, flat))
+        return None if found is None else layout.public(found[1])
 
 
 class Responses(Logits):

@@ -15,7 +15,7 @@ from mfoml_torch import plots
 from mfoml_torch.core import storage
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.labels import as_cell, printable
-from mfoml_torch.core.tree import Tree
+from mfoml_torch.core.tree import Histories
 from mfoml_torch.solvers.solution import Solution
 
 _MAX_PRINTED_ROWS, _MAX_PRINTED_ACTIONS = 60, 9
@@ -55,7 +55,7 @@ def _keys(game: Game, spelt: Callable[[str], str]) -> dict[str, list[str]]:
     return numbered | {"state": list(map(spelt, game.state_labels))}
 
 
-def _histories(tree: Tree) -> list[str]:
+def _histories(tree: Histories) -> list[str]:
     """Return each node's shocks so far, with spaces between them."""
     names: list[str] = []
     for parent, shock in zip(tree.parent.tolist(), tree.shock.tolist(), strict=True):

@@ -8,8 +8,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from mfoml_torch import plots
 from mfoml_torch.cli import config, results
-from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.solution import NotConverged, Solution
+from mfoml_torch.solvers.solve import solve
 
 
 def run(options: list[str]) -> None:

@@ -46,7 +46,7 @@ class _Holding(nn.Module):
 
 
 def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
-    """Return `module` as a function whose last argument, a flow or masses, has `dtype`. The module stays as it is.
+    """Return `module` as a function whose argument of floats, a flow or masses, has `dtype`. It stays as it is.
 
     A float32 network runs on float64 copies of its weights, so that its rounding does not limit a solver. The module
     gets copies of its arguments too, and may write into them.
@@ -73,7 +73,7 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
                 raise
         # The module casts by itself, or holds tensors that it has not registered: meet it in its own dtype.
         other = torch.float32 if dtype == torch.float64 else torch.float64
-        return module(*map(Tensor.clone, arguments[:-1]), arguments[-1].to(other, copy=True))
+        return module(*(x.to(other, copy=True) if x.is_floating_point() else x.clone() for x in arguments))
 
     return call
 

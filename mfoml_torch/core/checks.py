@@ -184,13 +184,6 @@ def as_returned_successors(value: Any, n_states: int) -> Tensor:
     return compact(successors, 0).to(torch.long, copy=True).expand(successors.shape)
 
 
-def as_discount(name: str, value: Any) -> float:
-    """Return a discount in (0, 1]. A tensor's derivative would be lost, so one that has any is refused."""
-    if isinstance(value, Tensor) and not is_plain(value):
-        raise TypeError(f"{name}: is a plain number, and cannot be trained. Pass float({name}).")
-    return real_number(name, value, above=0, at_most=1)
-
-
 def check_size(name: str, shape: Sequence[int], way_out: str) -> None:
     """Refuse to make a float64 tensor of `shape` if it is above the limit."""
     if (size := 8 * math.prod(shape)) > MAX_BYTES:
@@ -209,11 +202,6 @@ def check_game_size(horizon: int, n_states: int, n_actions: int) -> None:
             f"game: has T x S x A = {horizon:,} x {n_states:,} x {n_actions:,} = {size:,} unknowns, above the limit of "
             f"{MAX_UNKNOWNS:,}. Use fewer steps, states or actions."
         )
-
-
-def check_dense(n_states: int, n_actions: int) -> None:
-    """Refuse a dense kernel that is above the limit."""
-    check_size("a dense transition", (n_states, n_actions, n_states), SPARSE_ADVICE)
 
 
 def check_finite(name: str, tensor: Tensor, axes: Sequence[str]) -> None:
@@ -253,12 +241,13 @@ def are_distributions(probabilities: Tensor) -> bool:
 
     Rows that carry a derivative never are: they must be rescaled, or it would disagree with finite differences.
     """
-    if not is_plain(probabilities) or not probabilities.numel():
+    suits_loops = compiled.suits(probabilities)
+    if not (suits_loops or is_plain(probabilities)) or not probabilities.numel():
         return False
     slack = 32 * torch.finfo(probabilities.dtype).eps
-    if compiled.suits(probabilities):
-        rows = compact(probabilities, 1).contiguous().view(-1, probabilities.shape[-1])
-        return compiled.rows.are_distributions(rows, slack)
+    if suits_loops:
+        rows = probabilities if probabilities.is_contiguous() else compact(probabilities, 1).contiguous()
+        return compiled.rows.are_distributions(rows.numpy().reshape(-1, rows.shape[-1]), slack)
     low, high = row_sums(probabilities).aminmax()
     return low.item() >= 1 - slack and high.item() <= 1 + slack and probabilities.min().item() >= 0
 

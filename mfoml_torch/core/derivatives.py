@@ -9,28 +9,30 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.modes import NoGradient, all_entries, is_tracked, without_derivative
+from mfoml_torch.core.modes import NoGradient, all_entries, is_tracked, suits_numpy, without_derivative
 
 # The argument at whose 0 each of these is singular.
 _SINGULAR = {"div": 1, "truediv": 1, "rtruediv": 0, "rdiv": 0, "reciprocal": 0, "log": 0}
 
 
-def guarded(name: str, module: Callable[..., Any], *arguments: Tensor) -> Any:
-    """Return the result of the module of this `name`, whose last argument is a flow or masses.
+def guarded(name: str, module: Callable[[Tensor], Any], shares: Tensor) -> Any:
+    """Return the result of the module of this `name` at a flow or at masses.
 
     It is a tensor, or a transition's pair of successors and probabilities.
     """
-    if checks.is_pair(returned := module(*arguments)) and name == "transition":
-        return returned[0], _guarded(name, lambda *x: module(*x)[1], returned[1], arguments)
-    return _guarded(name, module, returned, arguments)
+    if checks.is_pair(returned := module(shares)) and name == "transition":
+        return returned[0], _guarded(name, lambda x: module(x)[1], returned[1], shares)
+    return _guarded(name, module, returned, shares)
 
 
-def _guarded(name: str, module: Callable[..., Any], returned: Any, arguments: tuple[Tensor, ...]) -> Tensor:
-    result, shares = checks.as_floats(name, returned), arguments[-1]
+def _guarded(name: str, module: Callable[[Tensor], Any], returned: Any, shares: Tensor) -> Tensor:
+    result = checks.as_floats(name, returned)
 
     def call(at: Tensor) -> Tensor:
-        return checks.as_floats(name, module(*arguments[:-1], at))
+        return checks.as_floats(name, module(at))
 
+    if suits_numpy(result, shares):
+        return result
     if is_tracked(result):
         return result if checks.all_finite(result) else _with_finite_slopes(call, shares, result.detach().clone())
     return _refusing_if_it_reads(name, call, shares, result.clone()) if is_tracked(shares) else result

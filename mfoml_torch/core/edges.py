@@ -15,44 +15,42 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.evaluation import freeze, kernels_along
-from mfoml_torch.core.game import Game
+from mfoml_torch.core.evaluation import freeze
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.grid import Edges, watching
 from mfoml_torch.core.kernels import Kernel, SparseKernel
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.timelines import Timeline
 
 # The share of an axis by which an edge may move the mean agent, and the share of the values that it may change.
 _TOLERANCE = 0.01
-# A stationary game is continued for at most so many steps. The rest is a geometric series.
-_MOST_SWEEPS = 200
 _WAY_OUT = "Widen the grid's axes. If an edge is a real bound, clamp the next state to it."
 
 
-def check_edges(game: Game, modules: CheckedModules, flow: Tensor, temperature: float | None) -> None:
-    """Refuse a flat flow `[T, S, A]` whose agents are held back by an edge. Given a temperature, check its values too.
+def check_edges(game: FlatGame, shape: tuple[int, ...], flow: Tensor, temperature: float | None) -> None:
+    """Refuse a flow `[N, S, A]` whose agents are held back by an edge. Given a temperature, check its values too.
 
-    `modules` are those of the `game`.
+    `shape` is that of one population's states.
     """
-    if not (n_moves := modules.timeline.n_moves):
+    if not (n_moves := game.timeline.n_moves):
         return
-    modules.holds_along(flow)
-    steps = torch.arange(n_moves, device=flow.device)
-    steps = steps[0] if modules.fixed_kernel else steps
+    game.moves.holds_along(flow)
+    nodes = torch.arange(n_moves, device=flow.device)
+    nodes = nodes[0] if game.moves.fixed(flow.dtype) else nodes
 
     def kernels_at(rebound: int) -> Kernel:
         with watching(Edges(rebound)):
-            return modules.moves(steps, flow[steps])
+            return game.kernel(nodes, flow[nodes])
 
-    kernels, mirrored = kernels_along(modules, flow), kernels_at(1)
-    if (moved := _held_back(game, modules, flow, kernels, mirrored)) > _TOLERANCE:
+    kernels, mirrored = game.moves.along(flow), kernels_at(1)
+    if (moved := _held_back(game.timeline, shape, flow, kernels, mirrored)) > _TOLERANCE:
         raise ValueError(
             f"transition: agents leave the grid, and are put back on its edge. In all, that moves the mean agent by "
             f"{moved:.0%} of an axis, so the result would be wrong. {_WAY_OUT}"
         )
     if temperature is None:
         return
-    mdp, continued = freeze(modules, flow, kernels.steps(n_moves)), _Continued.of(kernels, mirrored, kernels_at(2))
+    mdp, continued = freeze(game, flow, kernels.steps(n_moves)), _Continued.of(kernels, mirrored, kernels_at(2))
     values = values_of(mdp.soft_q(temperature), temperature)
     change = _change(replace(mdp, kernels=continued.steps(n_moves)), flow, values, temperature)
     if not change <= _TOLERANCE * (scale := _scale(mdp, flow, values)):
@@ -62,11 +60,10 @@ def check_edges(game: Game, modules: CheckedModules, flow: Tensor, temperature: 
         )
 
 
-def _held_back(game: Game, modules: CheckedModules, flow: Tensor, kernels: Kernel, mirrored: Kernel) -> float:
+def _held_back(timeline: Timeline, shape: tuple[int, ...], flow: Tensor, kernels: Kernel, mirrored: Kernel) -> float:
     """Return by what share of an axis a population's mean agent is put back at most, summed over the steps."""
-    timeline, n_moves = modules.timeline, modules.timeline.n_moves
-    weights = (timeline if timeline.long_run else replace(timeline, discount=1)).weights(flow)[:n_moves]
-    n_populations, shape = flow.shape[1] // game.n_states, game.state_labels.shape
+    n_moves, n_populations = timeline.n_moves, flow.shape[1] // math.prod(shape)
+    weights = timeline.occurrences(flow)[:n_moves]
     masses = flow[0].reshape(n_populations, -1).sum(-1)
     most = 0.0
     for axis in torch.meshgrid(*(torch.linspace(0, 1, size).to(flow) for size in shape), indexing="ij"):
@@ -100,22 +97,15 @@ def _change(continued: MDP, flow: Tensor, values: Tensor, temperature: float) ->
     def swept(ending: Tensor | None) -> Tensor:
         return values_of(continued.masked(continued.q_values(continued.best_values(temperature), ending)), temperature)
 
-    if timeline.long_run:
-        n_sweeps, beyond = min(math.ceil(3 / (1 - timeline.discount)), _MOST_SWEEPS), values
-        for _ in range(n_sweeps):
-            beyond = swept(beyond[0])
-        weights = flow.new_full((1,), 1 / (1 - timeline.discount**n_sweeps))
-    else:
-        beyond, weights = swept(continued.terminal), replace(timeline, discount=1).weights(flow)
-    masses = flow.sum(-1)
-    by_step = weights * torch.where(masses > 0, masses * (beyond - values).abs(), 0).sum(-1)
-    return by_step.new_zeros(timeline.depth).index_add(0, timeline.times(flow), by_step).max().item()
+    masses, times, occurrences = flow.sum(-1), timeline.times(flow), timeline.occurrences(flow)
+    changes = torch.where(masses > 0, masses * (timeline.swept(swept, values) - values).abs(), 0).sum(-1)
+    sums, totals = (flow.new_zeros(timeline.depth).index_add(0, times, x) for x in (occurrences * changes, occurrences))
+    return (sums / totals).max().item()
 
 
 def _scale(mdp: MDP, flow: Tensor, values: Tensor) -> float:
     """Return the size of the return that the agents meet, or the range of the values if a constant swells that."""
     met = (flow * mdp.present_rewards().abs()).sum().item()
-    tables = [values] if mdp.terminal is None else [values, mdp.terminal]
-    spread = max((x.amax(-1) - x.amin(-1)).max().item() for x in tables)
+    spread = (values.amax(-1) - values.amin(-1)).max().item()
     rounding = 100 * torch.finfo(flow.dtype).eps * values.abs().max().item()
     return max(min(met, spread), rounding / _TOLERANCE)

@@ -5,7 +5,7 @@ With the state masses μ, the policy π, the flow L, the discount γ, and a prim
     L = μ π                  μ' = P(L)ᵀ L
     Q = R(L) + γ P(L) V'     V = max Q, or τ log Σ exp(Q/τ) at a temperature τ
 
-Values are in the money of their own step. In an equilibrium, π is a best response to Q. A timeline joins the steps.
+Q and V are current values. In an equilibrium, π is a best response to Q. A timeline joins the steps.
 """
 
 from torch import Tensor
@@ -23,8 +23,10 @@ def next_masses(flow: Tensor, kernel: Kernel) -> Tensor:
     return kernel.push_forward(flow)
 
 
-def q_of(rewards: Tensor, kernel: Kernel, next_values: Tensor, discount: float) -> Tensor:
+def q_of(rewards: Tensor, kernel: Kernel, next_values: Tensor, discount: float | Tensor) -> Tensor:
     """Return Q `[..., S, A]`, from R `[..., S, A]` and V' `[..., S]`."""
+    if isinstance(discount, Tensor):
+        return rewards + discount * kernel.expect(next_values)
     return rewards.add(kernel.expect(next_values), alpha=discount)
 
 
@@ -39,3 +41,8 @@ def response_to(q: Tensor, temperature: float = 0.0) -> Tensor:
         return (q / temperature).softmax(-1)
     best = (q == q.amax(-1, keepdim=True)).to(q.dtype)
     return best / best.sum(-1, keepdim=True)
+
+
+def crowd(kind: str, flow: Tensor) -> Tensor:
+    """Return the share of agents with the same state ("s"), action ("a") or both ("sa"), as `[..., S|1, A|1]`."""
+    return flow if kind == "sa" else flow.sum(-1 if kind == "s" else -2, keepdim=True)

@@ -1,7 +1,6 @@
-"""A game at a flow: its modules put into its equations."""
+"""A flat game at a flow: its functions put into its equations."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,130 +8,104 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.equations import next_masses
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.kernels.base import SMALL
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modes import is_plain
-from mfoml_torch.core.modules import CheckedModules, step_numbers
-from mfoml_torch.core.tables import compact
+from mfoml_torch.core.tables import compact, node_numbers
 
 
 class Evaluation:
-    """A checked policy `[..., T, S, A]` with its flow, the kernels along it and, on demand, one agent's problem."""
+    """A checked policy `[..., N, S, A]` with its flow, the kernels along it and, on demand, one agent's problem.
 
-    def __init__(self, modules: CheckedModules, policy: Tensor) -> None:
-        self.modules, self.policy = modules, policy
-        modules.check_tree()
-        # Small kernels are checked all at once, and one by one only to repair them or to name a fault.
-        small = modules.shape[1] * modules.shape[2] * modules.width <= SMALL and policy.ndim == 3
-        if small and not modules.fixed_kernel and modules.tidy and is_plain(policy) and modules.timeline.n_moves > 1:
-            with suppress(ValueError, RuntimeError):
-                self._roll_out(trusted=True)
-                if checks.are_distributions(torch.stack([kernel.probabilities for kernel in self.kernels])):
-                    return
-        self._roll_out(trusted=False)
-        if not (modules.confirmed or modules.holds_along(self.flow)):
-            self._roll_out(trusted=False)
+    All is in the policy's dtype. It may lack the terminal nodes.
+    """
 
-    def _roll_out(self, trusted: bool) -> None:
-        modules = self.modules
-        if modules.fixed_kernel is not None:
-            self.kernels = [modules.fixed_kernel] * modules.timeline.n_moves
-            self.flow = modules.timeline.forward_along(modules.initial, self.policy, self.kernels)
+    def __init__(self, game: FlatGame, policy: Tensor) -> None:
+        self.game, self.timeline, self.policy = game, game.timeline, game.padded(policy)
+        self.inflow = game.inflow.to(policy.dtype)
+        self._roll_out()
+        if not (game.moves.confirmed or game.moves.holds_along(self.flow)):
+            self._roll_out()
+
+    def _roll_out(self) -> None:
+        timeline = self.timeline
+        if (fixed := self.game.moves.fixed(self.policy.dtype)) is not None:
+            self.kernels = [fixed] * timeline.n_moves
+            self.flow = timeline.forward_along(self.inflow, self.policy, self.kernels)
             return
-        times = modules.timeline.levels(torch.arange(modules.timeline.horizon, device=self.policy.device), 0)
+        nodes = timeline.levels(torch.arange(timeline.n_nodes, device=self.policy.device), 0)
 
         def kernel_at(t: int, flow: Tensor) -> Kernel:
-            step = times[t].expand(flow.shape[:-2]) if flow.ndim > 2 else times[t]
-            return modules.kernel(step, flow, trusted)
+            return self.game.kernel(nodes[t].expand(flow.shape[:-2]) if flow.ndim > 2 else nodes[t], flow)
 
-        self.flow, self.kernels = modules.timeline.forward(modules.initial, self.policy, kernel_at)
+        self.flow, self.kernels = timeline.forward(self.inflow, self.policy, kernel_at)
 
     @cached_property
     def mdp(self) -> MDP:
         """One agent's problem at the policy's flow."""
-        return replace(freeze(self.modules, self.flow, self.kernels), guess=self.policy)
+        return replace(freeze(self.game, self.flow, self.kernels), guess=self.policy)
 
     @cached_property
     def q(self) -> Tensor:
-        """The policy's own Q `[..., T, S, A]`. If it is asked for first, `step_gaps` comes with it."""
-        if "step_gaps" in vars(self):
+        """The policy's own Q `[..., N, S, A]`. If it is asked for first, `node_gaps` comes with it."""
+        if "node_gaps" in vars(self):
             return self.mdp.policy_q(self.policy)
-        q, self.step_gaps = self.mdp.q_and_gaps(self.policy, self.flow)
+        q, self.node_gaps = self.mdp.q_and_gaps(self.policy, self.flow)
         return q
 
     @cached_property
-    def step_gaps(self) -> Tensor:
-        """What the policy loses at each step `[..., T]` against the best actions, in that step's own money."""
-        return self.mdp.step_gaps(self.flow)
+    def node_gaps(self) -> Tensor:
+        """What the policy loses at each node `[..., N]` against the best actions, in current value."""
+        return self.mdp.node_gaps(self.flow)
 
     @cached_property
     def exploitability(self) -> float:
         """That of a single policy, as solvers see it: without states that have no mass, since `score` costs more."""
-        return self.modules.timeline.total(self.step_gaps).item()
+        return self.timeline.total(self.node_gaps).item()
 
     @property
     def exploitabilities(self) -> Tensor:
         """That of each game `[B]` that the timeline holds."""
-        gaps, count = self.step_gaps, self.modules.timeline.n_games
-        return count * (gaps * self.modules.timeline.weights(gaps)).view(-1, count).sum(0)
+        gaps = self.timeline.per_game(self.node_gaps * self.timeline.weights(self.node_gaps), torch.sum)
+        return len(gaps) * gaps
 
-    def score(self) -> Tensor:
-        """Return the whole exploitability `[...]`."""
-        scored = self.modules.timeline.scored(self.modules.initial, self.policy, self.flow, self.kernels)
-        return self.modules.timeline.total(self.step_gaps) if scored is self.flow else self.mdp.gap(scored)
+    def score(self, policy: Tensor | None = None) -> Tensor:
+        """Return the whole exploitability `[...]`, or that of another `policy` with the same flow."""
+        scored = self.timeline.scored(self.inflow, self.policy if policy is None else policy, self.flow, self.kernels)
+        return self.timeline.total(self.node_gaps) if scored is self.flow else self.mdp.gap(scored)
 
     def welfare(self) -> Tensor:
         """Return the population's mean return `[...]`."""
         return (self.flow * self.mdp.present_rewards()).sum((-3, -2, -1))
 
 
-def kernels_along(modules: CheckedModules, flow: Tensor) -> Kernel:
-    """Return the kernels of all moves at a flow `[..., T, S, A]`, as one."""
-    moving = flow[..., : modules.timeline.n_moves, :, :]
-    return modules.fixed_kernel or modules.kernel(step_numbers(moving), moving)
-
-
-def freeze(modules: CheckedModules, flow: Tensor, kernels: Sequence[Kernel] | None = None) -> MDP:
-    """Return one agent's problem at a flow `[..., T, S, A]`, whose `kernels` the caller may have already."""
-    game, timeline, t = modules.game, modules.timeline, step_numbers(flow)
+def freeze(game: FlatGame, flow: Tensor, kernels: Sequence[Kernel] | None = None) -> MDP:
+    """Return one agent's problem at a flow `[..., N, S, A]`, whose `kernels` the caller may have already."""
     if kernels is None:
-        kernels = kernels_along(modules, flow).steps(modules.timeline.n_moves)
-    rewards, terminal = modules.reward(t, flow), None
+        kernels = game.moves.along(flow).steps(game.timeline.n_moves)
+    rewards = game.reward(nodes := node_numbers(flow), flow)
     if not checks.all_finite(compact(rewards, 0)):
-        reachable = modules.timeline.reachable(modules.initial, kernels, game.allowed)
-        needed = reachable | rewards.isfinite()
-        rewards = torch.where(needed, modules.finite_reward(t, _with_traces(flow, reachable), reachable), 0)
-    if game.terminal_reward is not None:
-        last, kernel = timeline.last, timeline.kernel_of_level(timeline.depth - 1, kernels)
-        t, mass = t[..., last], next_masses(flow[..., last, :, :], kernel)
-        if not checks.all_finite(terminal := modules.terminal_reward(t, mass)):
-            pairs = timeline.reachable(modules.initial, kernels, game.allowed)[..., last, :, :]
-            reachable = next_masses(pairs.to(flow), kernel) > 0
-            finite = modules.finite_terminal_reward(t, _with_traces(mass, reachable), reachable)
-            terminal = torch.where(reachable | terminal.isfinite(), finite, 0)
-    return MDP(modules.timeline, rewards, kernels, game.action_mask, terminal)
+        reachable = game.timeline.reachable(game.inflow, kernels, game.allowed)
+        finite = game.finite_reward(nodes, _with_traces(flow, reachable), reachable)
+        rewards = torch.where(reachable | rewards.isfinite(), finite, 0)
+    return MDP(game.timeline, rewards, kernels, game.mask)
 
 
-def _with_traces(shares: Tensor, reachable: Tensor) -> Tensor:
-    """Put a trace of mass where no policy can go.
+def _with_traces(flow: Tensor, reachable: Tensor) -> Tensor:
+    """Put a trace of mass where no policy can go, but not into a state that is empty by choice.
 
     A reward such as -log(mass) may be infinite there, and the trace keeps that out of the gradient too. Its square and
     its cube still have a finite reciprocal.
     """
-    return torch.where(reachable | (shares > 0), shares, torch.finfo(shares.dtype).tiny ** 0.25)
+    shunned = (reachable.any(-1) & ~flow.any(-1)).unsqueeze(-1)
+    return torch.where(reachable | (flow > 0) | shunned, flow, torch.finfo(flow.dtype).tiny ** 0.25)
 
 
-def at_once(
-    modules: CheckedModules, flow: Tensor, values: Tensor, moved: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return Q `[T, S, A]` and the arriving masses `[T, S]`, from guesses of the flow and of the values `[T, S]`.
+def at_once(game: FlatGame, flow: Tensor, values: Tensor, moved: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return Q `[N, S, A]` and the arriving masses `[N, S]`, from guesses of the flow and of the values `[N, S]`.
 
-    The modules read `flow`, and the kernels move it, unless another flow is to be `moved`.
+    The game's functions read `flow`, and the kernels move it, unless another flow is to be `moved`.
     """
-    kernels = kernels_along(modules, flow)
-    mdp = freeze(modules, flow, kernels.steps(modules.timeline.n_moves))
-    return modules.timeline.at_once(
-        modules.initial, flow if moved is None else moved, values, mdp.rewards, kernels, mdp.terminal
-    )
+    kernels = game.moves.along(flow)
+    rewards = freeze(game, flow, kernels.steps(game.timeline.n_moves)).rewards
+    return game.timeline.at_once(game.inflow.to(flow.dtype), flow if moved is None else moved, values, rewards, kernels)

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation, freeze
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.game import Game, along, in_use
 from mfoml_torch.core.master import PolicyLike, tabulated
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import eager
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import as_policy, as_table, proportional
+from mfoml_torch.core.policies import as_policy, as_table
 from mfoml_torch.core.results import final_results
 
 
@@ -31,15 +32,15 @@ def induced_flow(game: Game, policy: PolicyLike, *, history: Sequence[int] | Ten
         whole, game = game, along(game, history)
         if not callable(policy):
             policy = as_table("policy", whole, policy).index_select(-len(whole.shape), whole.tree.path(history))
-    with final_results(game) as checker, in_use(game) as modules:
-        here = Evaluation(modules, as_policy("policy", game, policy))
+    with final_results(game) as checker, in_use(game) as (flat, layout):
+        here = Evaluation(flat, as_policy("policy", game, policy))
         checker.check(here.policy, here.flow, valued=False)
-        return game.layout.public_flow(here.flow)
+        return layout.public_flow(here.flow)
 
 
 @eager
 def q_values(game: Game, flow: TensorLike, policy: PolicyLike | None = None, *, temperature: float = 0.0) -> Tensor:
-    """Return `[..., T, S, A]`, what each action earns an agent from its step on, in that step's money.
+    """Return `[..., T, S, A]`, what each action earns an agent from its step on, in current value.
 
     It is -inf where an action is forbidden, and is differentiable elsewhere.
 
@@ -50,24 +51,25 @@ def q_values(game: Game, flow: TensorLike, policy: PolicyLike | None = None, *, 
         temperature: τ. At each later step, the agent also earns τ times the entropy of its choice.
     """
     temperature = checks.real_number("temperature", temperature, at_least=0)
-    with in_use(game) as modules:
-        flow, mdp = _against(game, modules, flow, temperature)
+    with in_use(game) as (flat, layout):
+        flow, mdp = _against(game, flat, flow, temperature)
         if policy is None:
-            return game.layout.public(mdp.soft_q(temperature))
-        policy = tabulated("policy", policy, modules, flow) if callable(policy) else as_policy("policy", game, policy)
+            return layout.public(mdp.soft_q(temperature))
+        policy = tabulated("policy", policy, game, flow) if callable(policy) else as_policy("policy", game, policy)
+        policy = flat.padded(policy)
         try:
             shape = np.broadcast_shapes(policy.shape, mdp.rewards.shape)
         except ValueError:
             ours, theirs = (list(x.shape[:-3]) for x in (policy, mdp.rewards))
             raise ValueError(f"policy: its batch {ours} does not broadcast with the flow's, {theirs}.") from None
-        return game.layout.public(mdp.masked(mdp.policy_q(policy, temperature)).expand(shape))
+        return layout.public(mdp.masked(mdp.policy_q(policy, temperature)).expand(shape))
 
 
 @eager
 def best_response(game: Game, flow: TensorLike) -> Tensor:
     """Return a deterministic policy `[..., T, S, A]` that earns most against `flow` `[..., T, S, A]`."""
-    with in_use(game) as modules:
-        return game.layout.public(_against(game, modules, flow)[1].best_policy())
+    with in_use(game) as (flat, layout):
+        return layout.public(_against(game, flat, flow)[1].best_policy())
 
 
 @eager
@@ -79,20 +81,20 @@ def exploitability(game: Game, policy: PolicyLike) -> Tensor:
     mean, weighted by their shares. With shocks it is an expectation, and the agent knows those so far. A `policy` may
     also be a module `policy(t, mass, shock)` that reads the crowd.
     """
-    with final_results(game) as checker, in_use(game) as modules:
-        here = Evaluation(modules, as_policy("policy", game, policy))
+    with final_results(game) as checker, in_use(game) as (flat, _):
+        here = Evaluation(flat, as_policy("policy", game, policy))
         checker.check(here.policy, here.flow, here.mdp)
         return here.score()
 
 
-def _against(game: Game, modules: CheckedModules, flow: TensorLike, temperature: float = 0.0) -> tuple[Tensor, MDP]:
+def _against(game: Game, flat: FlatGame, flow: TensorLike, temperature: float = 0.0) -> tuple[Tensor, MDP]:
     """Return a user's flow in the flat form, and one agent's problem at it."""
     flow = as_table("flow", game, flow)
     advice = " A flow is a distribution over state-action pairs at each step; induced_flow gives a policy's."
     checks.check_distributions("flow", flow.flatten(-2), game.layout.axes[:-2], "pair", advice)
     with final_results(game) as checker:
-        modules.holds_along(flow := game.layout.flat_flow(flow))
-        mdp = freeze(modules, flow)
+        flat.moves.holds_along(flow := flat.completed(game.layout.flat_flow(flow)))
+        mdp = freeze(flat, flow)
         if checker.needed:
-            checker.check(proportional(flow, modules.game.allowed), flow, mdp, temperature=temperature)
+            checker.check(proportional(flow, flat.allowed), flow, mdp, temperature=temperature)
     return flow, mdp

@@ -7,6 +7,7 @@ import math
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
@@ -14,8 +15,9 @@ from torch.utils._pytree import tree_leaves
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
+from mfoml_torch.core.game import Game
+from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.modules import CheckedModules, step_numbers
 
 
 class Form(IntEnum):
@@ -49,18 +51,19 @@ _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 _DESCRIBE = frozenset({"size", "dim", "numel", "stride", "is_floating_point", "is_complex", "is_contiguous", "__len__"})
 
 
-def form_of(modules: CheckedModules, name: str, flow: Tensor) -> Form:
-    """Return the form of a flat game's "reward", "transition" or "terminal_reward", traced at a flow `[T, S, A]`."""
-    module, t = getattr(modules.game, name), step_numbers(flow)
-    steps = slice(modules.timeline.n_moves if name == "transition" else None)
-    if module is None or not len(t[steps]):
+def form_of(game: Game, name: str, flow: Tensor) -> Form:
+    """Return the form of a game's "reward", "transition" or "terminal_reward", traced at a flat flow `[N, S, A]`."""
+    module, horizon, tree = getattr(game, name), game.horizon or 1, game.tree
+    t = torch.arange(horizon, device=flow.device) if tree is None else tree.step
+    moving = t < horizon - (game.horizon is not None and game.terminal_reward is None)
+    (nodes,) = {"reward": t >= 0, "transition": moving, "terminal_reward": t == horizon - 1}[name].nonzero().T
+    if module is None or not len(nodes):
         return Form.CONSTANT
     with differentiating():
-        leaf = flow.detach().clone().requires_grad_()
-        arguments = [t[steps], leaf[steps]]
-        if name == "terminal_reward":
-            last = modules.timeline.last
-            arguments = [*[t[last]] * (modules.layout.tree is not None), leaf[last].sum(-1)]
+        leaf = flow.detach()[nodes].requires_grad_()
+        own = Layout(shares=game.shares).public_flow(leaf)
+        arguments = [own.sum(-1)] if name == "terminal_reward" else [t[nodes], own]
+        arguments += [] if tree is None else [tree.shock[nodes]]
         call, trace = in_dtype(module, flow.dtype), _Trace(leaf)
         try:
             with trace:

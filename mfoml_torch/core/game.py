@@ -13,27 +13,27 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import Looped, LoopedOverMasses, floating_tensors
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.grid import Dynamics
 from mfoml_torch.core.labels import Labels
 from mfoml_torch.core.layout import Layout, as_shares
+from mfoml_torch.core.lowering import lower
 from mfoml_torch.core.members import as_member, check_ending, check_members
-from mfoml_torch.core.modes import constant, evaluating, is_transforming
-from mfoml_torch.core.modules import CheckedModules, initial_distribution
-from mfoml_torch.core.nodes import AtLeaves, AtNodes, check_takes
+from mfoml_torch.core.modes import as_list, evaluating, is_transforming
+from mfoml_torch.core.nodes import check_takes
 from mfoml_torch.core.shocks import Shocks
-from mfoml_torch.core.stacking import StackedReward, StackedTerminalReward, StackedTransition
-from mfoml_torch.core.tree import Tree, line, side_by_side
-from mfoml_torch.core.trial import try_modules
+from mfoml_torch.core.tree import Histories
+from mfoml_torch.core.trial import ARGUMENTS, try_modules
 
 
-class _Given:
-    """A member that is read from a game. Unlike a property, it lets a subclass have its own member of that name."""
+def _label(kind: str, part: str) -> Any:
+    """Return the property for the "names" or the "shape" of the labels of a `kind`."""
 
-    def __init__(self, read: Callable[[Any], Any]) -> None:
-        self.read = read
+    def assign(game: "Game", value: Any) -> None:
+        labels = getattr(game, f"{kind}_labels")
+        setattr(game, f"{kind}_labels", Labels.checked(kind, len(labels), **vars(labels) | {part: value}))
 
-    def __get__(self, game: Any, _: Any = None) -> Any:
-        return self if game is None else self.read(game)
+    return property(attrgetter(f"{kind}_labels.{part}"), assign)
 
 
 class Game(nn.Module):
@@ -65,7 +65,7 @@ class Game(nn.Module):
             tensors are, and otherwise float64.
         horizon: T, or None, which needs a discount below 1.
         n_actions: A.
-        discount: γ, in (0, 1].
+        discount: γ, above 0: a number, a tensor or a parameter. With a horizon it may be above 1.
         terminal_reward: Takes the state masses `[..., S]`, and returns `[..., S]`.
         shares: `[P]`, each population's share of all agents. By default they are equal.
         action_mask: Bools that broadcast to the shape of a policy, True where an action is allowed.
@@ -86,7 +86,7 @@ class Game(nn.Module):
     terminal_reward: nn.Module | None
     shares: Tensor | None
     shocks: Shocks | None
-    _flattened: Layout | None = None  # that of the game of which this is a flat view
+    discount: float | Tensor
     _untried = False  # whether a module has been replaced since the trial
 
     def __init__(
@@ -97,7 +97,7 @@ class Game(nn.Module):
         horizon: int | None,
         n_actions: int,
         *,
-        discount: float = 1.0,
+        discount: float | Tensor = 1.0,
         terminal_reward: nn.Module | None = None,
         shares: TensorLike | None = None,
         action_mask: TensorLike | None = None,
@@ -140,10 +140,16 @@ class Game(nn.Module):
         self.state_labels = Labels.checked("state", self.n_states, state_shape, state_names)
         self.action_labels = Labels.checked("action", self.n_actions, action_shape, action_names)
         check_members(self)
-        _try_out(self)
+        try_modules(self)
+        self._untried = False
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, as_member(name, value))
+        value = as_member(name, value)
+        if name == "discount" and hasattr(self, name):  # it may change between a number, a buffer and a parameter
+            delattr(self, name)
+        if name == "discount" and isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            return self.register_buffer(name, value)
+        super().__setattr__(name, value)
         if name in ("reward", "transition", "terminal_reward", "shocks"):
             self._untried = True
 
@@ -165,7 +171,7 @@ class Game(nn.Module):
         """
         functions = {"reward": reward, "transition": transition, "terminal_reward": options.get("terminal_reward")}
         for name, function in functions.items() if options.get("shocks") is not None else ():
-            check_takes(name, function, *(["mass"] if name == "terminal_reward" else ["t", "flow"]), "shock")
+            check_takes(name, function, *ARGUMENTS[name], "shock")
         extra = int(checks.as_initial(initial).ndim == 2 or options.get("shares") is not None)
         if options.get("terminal_reward") is not None:
             options["terminal_reward"] = LoopedOverMasses("terminal_reward", options["terminal_reward"], 1, extra)
@@ -179,13 +185,12 @@ class Game(nn.Module):
         With shocks, N takes the place of T.
         """
         shape = shape_by_step(self)
-        return shape if (tree := tree_of(self)) is None else (len(tree), *shape[1:])
+        return shape if (tree := self.tree) is None else (len(tree), *shape[1:])
 
     @property
     def layout(self) -> Layout:
         """How those axes map to the library's inner ones."""
-        shocks = shocks_of(self)
-        return self._flattened or Layout(self.horizon is None, self.shares, n_shocks=shocks.n_shocks if shocks else 0)
+        return Layout(self.horizon is None, self.shares, self.shocks.n_shocks if self.shocks else 0)
 
     @property
     def successors(self) -> Tensor | None:
@@ -197,29 +202,22 @@ class Game(nn.Module):
     def allowed(self) -> Tensor:
         """The action mask as bools in the shape of a policy, all True without one."""
         mask = self.initial.new_ones((), dtype=torch.bool) if self.action_mask is None else self.action_mask
-        if mask.ndim == self.initial.ndim + 2 and len(mask) > 1 and (tree := tree_of(self)) is not None:
+        if mask.ndim == self.initial.ndim + 2 and len(mask) > 1 and (tree := self.tree) is not None:
             mask = mask[tree.step]
         return mask.expand(self.shape)
 
-    state_names = _Given(attrgetter("state_labels.names"))
-    action_names = _Given(attrgetter("action_labels.names"))
-    state_shape = _Given(attrgetter("state_labels.shape"))
-    action_shape = _Given(attrgetter("action_labels.shape"))
-    tree = _Given(lambda game: tree_of(game))
-    """The histories of the shocks, or None. It is built when first needed, and refused if it is too large."""
+    @property
+    def tree(self) -> Any:
+        """The histories of the shocks, or None. It is built when first needed, and refused if it is too large."""
+        return self.shocks and self.shocks.tree(self.horizon or 1, self.initial.numel() * self.n_actions)
+
+    state_names, state_shape = _label("state", "names"), _label("state", "shape")
+    action_names, action_shape = _label("action", "names"), _label("action", "shape")
 
     def extra_repr(self) -> str:
-        discount = f", discount={self.discount:g}" if self.discount < 1 else ""
+        discount = f", discount={value:g}" if (value := plain_discount(self)) != 1 else ""
         shares = "" if self.shares is None else f", populations={len(self.shares)}"
         return f"horizon={self.horizon}, n_states={self.n_states}, n_actions={self.n_actions}{discount}{shares}"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle may come from a release whose games had none of these.
-        missing: dict[str, Any] = (
-            {} if "discount" in state else {"discount": 1.0, "terminal_reward": None, "shares": None}
-        )
-        missing |= {} if "shocks" in state["_modules"] else {"shocks": None}
-        super().__setstate__(missing | state)
 
 
 def check_game(game: object) -> None:
@@ -228,50 +226,35 @@ def check_game(game: object) -> None:
         raise TypeError(f"game: expected a Game, such as mf.games.sis(), got {game!r}.")
 
 
-def check_as_it_stands(game: Game) -> None:
-    """Refuse a game whose members do not fit together now. A new module gets a trial, once no transform is active."""
+def lowered(game: Game, histories: Histories | None = None) -> tuple[FlatGame, Layout]:
+    """Return what `lower` does. A module that has been replaced gets its trial first, once no transform is active."""
     check_game(game)
-    if game._flattened is None:
+    if game._untried and not is_transforming():
         check_members(game)
-        if game._untried and not is_transforming():
-            _try_out(game)
+        try_modules(game)
+        game._untried = False
+    return lower(game, histories)
 
 
-def _try_out(game: Game) -> None:
-    """Call each module of a game as algorithms will. Its results count only under the shocks that can come."""
-    shocks, view = shocks_of(game), varied(game, _untried=False)
-    if shocks is not None:
-        shocks.chances(game.horizon or 1)
-        for name, arguments in (
-            ("reward", ("t", "flow")),
-            ("transition", ("t", "flow")),
-            ("terminal_reward", ["mass"]),
-        ):
-            if (module := getattr(game, name)) is not None:
-                check_takes(name, module, *arguments, "shock")
-    if isinstance(game.transition, Dynamics):
-        n_moves = 1 if game.horizon is None else game.horizon - (game.terminal_reward is None)
-        game.transition.check_game(game.initial, n_moves, game.n_actions, shocks is not None)
-    try:
-        try_modules(by_shock(view))
-    except ValueError as error:
-        if shocks is None or error.__cause__ is not None:  # a call must not fail, whatever the shock
-            raise
-        try_modules(by_shock(view, _possible_shocks(shocks, game.horizon or 1)))
-    game._untried = False
+@contextmanager
+def in_use(game: Game) -> Iterator[tuple[FlatGame, Layout]]:
+    """Give a user's game `lowered`, and in evaluation mode, to one thread at a time."""
+    check_game(game)
+    with evaluating(game):
+        yield lowered(game)
 
 
-@constant
-def _possible_shocks(shocks: Shocks, horizon: int) -> Tensor:
-    """Return `[T, Z]`: each shock that can hold at a step, and the first that can in the place of any other."""
-    first, later = shocks.chances(horizon)
-    rows = [first > 0]
-    for chances in later:
-        rows.append((chances[rows[-1]] > 0).any(0))
-    possible = torch.stack(rows)
-    return torch.where(
-        possible, torch.arange(len(first), device=first.device), possible.byte().argmax(-1, keepdim=True)
-    )
+def by_shock(game: Game) -> FlatGame:
+    """Return the flat game whose node t·Z + z is step t under shock z. It serves to call modules, and needs no tree."""
+    if game.shocks is None:
+        return lowered(game)[0]
+    shocks = torch.arange(game.shocks.n_shocks, device=game.initial.device).expand(game.horizon or 1, -1)
+    return lowered(game, Histories.apart(shocks, game.initial))[0]
+
+
+def plain_discount(game: Game) -> float:
+    """Return a game's discount as a number, without any derivative."""
+    return as_list(game.discount)[0] if isinstance(game.discount, Tensor) else game.discount
 
 
 def shape_by_step(game: Game) -> tuple[int, ...]:
@@ -279,37 +262,12 @@ def shape_by_step(game: Game) -> tuple[int, ...]:
     return *([] if game.horizon is None else [game.horizon]), *game.initial.shape, game.n_actions
 
 
-def shocks_of(game: Game) -> Shocks | None:
-    """Return a game's shocks. A subclass may mean something else by that name."""
-    return shocks if isinstance(shocks := game._modules.get("shocks"), Shocks) else None
-
-
-def tree_of(game: Game) -> Tree | None:
-    """Return the tree of a game's shocks, if it has any."""
-    if (shocks := shocks_of(game)) is None:
-        return None
-    return shocks.tree(game.horizon or 1, game.initial.numel() * game.n_actions)
-
-
 def along(game: Game, history: Sequence[int] | Tensor) -> Game:
     """Return a game whose shocks are sure to take one `history` `[T]`, so that its tree has a node for each step."""
     check_game(game)
-    if (shocks := shocks_of(game)) is None:
+    if (shocks := game.shocks) is None:
         raise ValueError("history: is for a game with shocks, and this one has none.")
-    return varied(game, shocks=shocks.following(history, game.horizon or 1))
-
-
-def n_steps(game: Game) -> int:
-    """Return the length of the first axis of a game's flat tables."""
-    return 1 if game.horizon is None else game.shape[0]
-
-
-@contextmanager
-def in_use(game: Game) -> Iterator[CheckedModules]:
-    """Give the modules of a user's game, flat, checked and in evaluation mode, to one thread at a time."""
-    check_game(game)
-    with evaluating(game):
-        yield CheckedModules(flat(game))
+    return replaced(game, shocks=shocks.following(history, game.horizon or 1))
 
 
 def check_finite_horizon(name: str, game: Game, way_out: str) -> None:
@@ -324,60 +282,14 @@ def check_no_shocks(name: str, game: Game, way_out: str) -> None:
         raise ValueError(f"{name}: does not take a game with shocks. {way_out}")
 
 
-def varied(game: Game, **members: Any) -> Game:
-    """Return a game that shares all with `game` but these members, unchecked. It takes its dtype from `initial`."""
-    view = copy.copy(game)
+def replaced(game: Game, **members: Any) -> Game:
+    """Return the same game with other members, such as another `initial`, from which it takes its dtype.
+
+    It shares all else with the given one. A new module gets no trial.
+    """
+    other = copy.copy(game)
     for kind in ("_parameters", "_buffers", "_modules"):
-        vars(view)[kind] = {name: x for name, x in vars(view)[kind].items() if name not in members}
+        vars(other)[kind] = {name: x for name, x in vars(other)[kind].items() if name not in members}
     for name, value in members.items():
-        nn.Module.__setattr__(view, name, value)
-    return view
-
-
-def by_shock(game: Game, shock: Tensor | None = None) -> Game:
-    """Return the flat view whose step t·Z + z is step t under shock z. It serves modules alone, and needs no tree.
-
-    `shock` `[T, Z]` may put another in the place of each.
-    """
-    if (shocks := shocks_of(game)) is None:
-        return flat(game)
-    tree = side_by_side(line(game.horizon or 1, game.initial), shocks.n_shocks)
-    shock = torch.arange(len(tree), device=tree.step.device) % shocks.n_shocks if shock is None else shock
-    return flat(game, replace(tree, shock=shock.flatten().to(tree.step.device)))
-
-
-def flat(game: Game, tree: Tree | None = None) -> Game:
-    """Return the view of a game that algorithms work on, with tables `[T, P·S, A]`, or the game if it is flat.
-
-    With shocks, its steps are the nodes of their tree, or of another `tree`.
-    """
-    check_as_it_stands(game)
-    layout = game.layout
-    if (tree := tree or tree_of(game)) is not None:
-        game = _on_tree(game, tree)
-    elif layout.is_flat:
-        return game
-    members: dict[str, Any] = {"horizon": game.horizon or 1}
-    if game.shares is not None:
-        initial = initial_distribution(game)
-        shares = checks.normalised(as_shares(game.shares, len(initial)).to(initial))
-        layout, sizes = replace(layout, shares=shares), (shares, game.n_states)
-        members |= {"initial": (shares[:, None] * initial).flatten(), "n_states": initial.numel(), "shares": None}
-        members["reward"] = StackedReward(game.reward, *sizes)
-        members["transition"] = StackedTransition(game.transition, shares, initial, game.n_actions)
-        if game.terminal_reward is not None:
-            members["terminal_reward"] = StackedTerminalReward(game.terminal_reward, *sizes)
-        if (mask := game.action_mask) is not None:
-            members["action_mask"] = mask.expand(*mask.shape[:-3], *game.shape[-3:]).flatten(-3, -2)
-        members["state_labels"] = Labels((initial.numel(),))
-    return varied(game, _flattened=replace(layout, flattened=True, tree=tree), **members)
-
-
-def _on_tree(game: Game, tree: Tree) -> Game:
-    """Return a game with shocks as one without, which has a step for each node."""
-    members: dict[str, Any] = {name: AtNodes(getattr(game, name), tree) for name in ("reward", "transition")}
-    if game.terminal_reward is not None:
-        members["terminal_reward"] = AtLeaves(game.terminal_reward, tree)
-    if (mask := game.action_mask) is not None and mask.ndim == game.initial.ndim + 2 and len(mask) > 1:
-        members["action_mask"] = mask[tree.step]
-    return varied(game, shocks=None, horizon=len(tree), **members)
+        nn.Module.__setattr__(other, name, value)
+    return other

@@ -8,40 +8,40 @@ from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import at_once
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.modes import NoGradient, differentiating
-from mfoml_torch.core.modules import CheckedModules
 
 # A slope below this share of the others is rounding, with room for long sums.
 _NOTHING_NEW = 1e-11
 
 
 class Jacobian:
-    """J, the derivative of Q and the arriving masses in the flow `[T, S, A]` and the values `[T, S]`, at one point.
+    """J, the derivative of Q and the arriving masses in the flow `[N, S, A]` and the values `[N, S]`, at one point.
 
     With `read_only`, it is the part that comes from the modules' reading the flow, and not from the flow's moving on.
     """
 
-    def __init__(self, modules: CheckedModules, flow: Tensor, values: Tensor, read_only: bool = False) -> None:
-        self.modules, self.moved = modules, flow.detach() if read_only else None
+    def __init__(self, game: FlatGame, flow: Tensor, values: Tensor, read_only: bool = False) -> None:
+        self.game, self.moved = game, flow.detach() if read_only else None
         try:
             with differentiating():
                 self.inputs = flow.detach().requires_grad_(), values.detach().requires_grad_()
-                self.outputs = at_once(modules, *self.inputs, self.moved)
+                self.outputs = at_once(game, *self.inputs, self.moved)
         except RuntimeError as error:
             raise NoGradient(f"Autograd cannot follow the game's modules: {error}") from error
 
     def times(self, flow_change: Tensor, value_change: Tensor) -> tuple[Tensor, ...]:
-        """Map changes of the flow and the values to those of Q `[T, S, A]` and the arrivals `[T, S]`."""
+        """Map changes of the flow and the values to those of Q `[N, S, A]` and the arrivals `[N, S]`."""
         return pulled_back(*self._pullback, (flow_change, value_change))
 
     def transposed(self, of_q: Tensor, of_arrivals: Tensor) -> tuple[Tensor, ...]:
-        """Map cotangents of Q `[T, S, A]` and of the arrivals `[T, S]` to those of the flow and the values."""
+        """Map cotangents of Q `[N, S, A]` and of the arrivals `[N, S]` to those of the flow and the values."""
         return pulled_back(self.outputs, self.inputs, (of_q, of_arrivals))
 
     def aggregates(self, size: float, limit: int) -> tuple[Tensor, Tensor]:
         """Return the k ≤ `limit` sums U through which each step reads its flow, and changes W of the flow with UᵀW = I.
 
-        Both are `[T, S, A, k]`. Each product of Jᵀ with a random cotangent is one mixture of the sums, for all steps
+        Both are `[N, S, A, k]`. Each product of Jᵀ with a random cotangent is one mixture of the sums, for all steps
         at once, and they are drawn until one brings nothing new (Halko, Martinsson and Tropp, 2011). Both sides are
         weighed by the root of the flow, under which even −log(mass) has slopes of the rewards' `size`.
         """
@@ -71,12 +71,12 @@ class Jacobian:
     @torch.no_grad()
     def check(self, noise: float) -> None:
         """Raise `NoGradient` if a central difference disagrees. `noise` is the modules' relative rounding."""
-        modules, (flow, values) = self.modules, (x.detach() for x in self.inputs)
+        game, (flow, values) = self.game, (x.detach() for x in self.inputs)
         # A central difference errs by step² from curvature and by noise/step from rounding, which this step balances.
         generator, step = torch.Generator().manual_seed(0), noise ** (1 / 3)
         change, of_q = (flow * torch.randn(flow.shape, generator=generator).to(flow) for _ in range(2))
-        change = (modules.game.layout.normalised(flow + step * change) - flow) / step
-        above, below = (at_once(modules, flow + sign * step * change, values, self.moved) for sign in (1, -1))
+        change = (game.rescaled(flow + step * change) - flow) / step
+        above, below = (at_once(game, flow + sign * step * change, values, self.moved) for sign in (1, -1))
         size = (flow * above[0].abs()).sum() / len(flow)
         weights = of_q, size * torch.randn(values.shape, generator=generator).to(flow)
         terms = torch.cat([(w * (a - b)).flatten() for w, a, b in zip(weights, above, below, strict=True)]) / (2 * step)

@@ -13,32 +13,25 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.modes import on_values
-from mfoml_torch.core.tree import Tree
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Whether a game is `stationary`, and the `shares` `[P]` of its populations. A flat view of it is `flattened`.
+    """Whether a game is `stationary`, the `shares` `[P]` of its populations, and its number of shocks, or 0.
 
-    It has `n_shocks`, or 0. The steps of a flat view may be the nodes of a `tree`.
+    Users see the first `n_rows` nodes of a flat table, by default all. Any others pay a terminal reward.
     """
 
     stationary: bool = False
     shares: Tensor | None = None
-    flattened: bool = False
     n_shocks: int = 0
-    tree: Tree | None = None
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether the game's tables are flat as they are."""
-        return self.flattened or (not self.stationary and self.shares is None)
+    n_rows: int | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:
         """The names of a table's axes."""
-        has_t, has_p = self.flattened or not self.stationary, not self.flattened and self.shares is not None
-        return ("node" if self.n_shocks else "t",) * has_t + ("population",) * has_p + ("state", "action")
+        steps = () if self.stationary else ("node" if self.n_shocks else "t",)
+        return *steps, *(() if self.shares is None else ("population",)), "state", "action"
 
     @property
     def letters(self) -> str:
@@ -47,43 +40,32 @@ class Layout:
 
     def flat(self, table: Tensor, after_states: int = 1) -> Tensor:
         """Return a policy, or values, which have no axis `after_states`, in the flat form."""
-        if not self.flattened and self.shares is not None:
+        if self.shares is not None:
             table = table.flatten(-2 - after_states, -1 - after_states)
-        return table.unsqueeze(-2 - after_states) if self.stationary and not self.flattened else table
+        return table.unsqueeze(-2 - after_states) if self.stationary else table
 
     def public(self, table: Tensor, after_states: int = 1) -> Tensor:
         """Undo `flat`."""
-        if self.stationary and not self.flattened:
+        if self.stationary:
             table = table.squeeze(-2 - after_states)
-        return table if self.flattened or self.shares is None else self._blocks(table, after_states)
+        elif self.n_rows is not None and table.shape[-2 - after_states] > self.n_rows:
+            table = table.narrow(-2 - after_states, 0, self.n_rows)
+        return table if self.shares is None else table.unflatten(-1 - after_states, (len(self.shares), -1))
 
     def flat_flow(self, flow: Tensor) -> Tensor:
         """Return a flow in the flat form, in which a population's sums to its share."""
-        return self.flat(flow if self.flattened or self.shares is None else flow * self.shares.to(flow)[:, None, None])
+        return self.flat(flow if self.shares is None else flow * self.shares.to(flow)[:, None, None])
 
     def public_flow(self, flow: Tensor) -> Tensor:
         """Undo `flat_flow`."""
         flow = self.public(flow)
-        return flow if self.flattened or self.shares is None else flow / self.shares.to(flow)[:, None, None]
+        return flow if self.shares is None else flow / self.shares.to(flow)[:, None, None]
 
-    def normalised(self, flow: Tensor) -> Tensor:
-        """Rescale a flat table `[..., P·S, A]` so that it is a flow."""
-        if self.shares is None:
-            return flow / flow.sum((-2, -1), keepdim=True)
-        blocks = self._blocks(flow, 1)
-        return (blocks * (self.shares.to(flow)[:, None, None] / blocks.sum((-2, -1), keepdim=True))).flatten(-3, -2)
-
-    def place(self, n_states: int, t: int | None, state: int, *action: int) -> str:
-        """Name a place of the flat form, which has `n_states`, as the user knows it."""
-        when = {} if self.stationary or t is None else {"t": t}
-        if self.tree is not None and t is not None:
-            when = {"t": int(self.tree.step[t]), "shock": int(self.tree.shock[t])}
+    def place(self, n_states: int, t: int, state: int, *action: int) -> str:
+        """Name a step and a place of the flat form, which has `n_states`, as the user knows it."""
         population, own = divmod(state, n_states // (1 if self.shares is None else len(self.shares)))
-        named = when | ({} if self.shares is None else {"population": population}) | {"state": own}
-        return checks.place((*named.values(), *action), (*named, *["action"] * len(action)))
-
-    def _blocks(self, table: Tensor, after_states: int) -> Tensor:
-        return table.unflatten(-1 - after_states, (1 if self.shares is None else len(self.shares), -1))
+        named = ({} if self.stationary else {"t": t}) | ({} if self.shares is None else {"population": population})
+        return checks.place((*named.values(), own, *action), (*named, "state", *["action"] * len(action)))
 
 
 class Spaces(Protocol):

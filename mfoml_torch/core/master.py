@@ -11,37 +11,36 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.checks import NOISE
 from mfoml_torch.core.equations import flow_of, next_masses
+from mfoml_torch.core.game import Game, in_use
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import evaluating, on_values
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.nodes import check_takes
-from mfoml_torch.core.tree import line
+from mfoml_torch.core.timelines import Tree
 
 # A table, or a module or function that reads the crowd.
 PolicyLike: TypeAlias = checks.TensorLike | Callable[..., Any]
 
 
-class MassesLast(nn.Module):
-    """A user's master policy with the masses as its last argument, where `in_dtype` wants them."""
+class AsModule(nn.Module):
+    """A user's master policy, which may be a plain function. Its errors begin with `name`."""
 
     def __init__(self, name: str, policy: Callable[..., Any], has_shocks: bool) -> None:
         super().__init__()
         if isinstance(policy, type) or not callable(policy):
             raise TypeError(f"{name}: expected a module of t, the masses and any shock, got {policy!r}.")
         check_takes(name, policy, "t", "mass", *["shock"] * has_shocks)
-        self.policy = policy
+        self.name, self.policy = name, policy
 
     def forward(self, *arguments: Tensor) -> Any:
-        t, *shock, mass = arguments
-        return self.policy(t, mass, *shock)
+        return self.policy(*arguments)
 
 
-class CheckedPolicy(MassesLast):
-    """The same as a policy of the flat form of a game with this `layout`. Its errors begin with `name`."""
+class CheckedPolicy(AsModule):
+    """The same as a policy of the flat form of a game with this `layout`."""
 
     def __init__(self, name: str, policy: Callable[..., Any], layout: Layout, n_actions: int) -> None:
         super().__init__(name, policy, bool(layout.n_shocks))
-        self.name, self.layout, self.n_actions = name, layout, n_actions
+        self.layout, self.n_actions = layout, n_actions
 
     def unchecked(self, t: Tensor, mass: Tensor, shock: Tensor, like: Tensor) -> Tensor:
         """Return `[..., P·S, A]` for `t` and `shock` `[...]` and flat masses `[..., P·S]`.
@@ -49,7 +48,7 @@ class CheckedPolicy(MassesLast):
         The module runs in the dtype and on the device of `like`.
         """
         own = Layout(shares=self.layout.shares).public_flow(mass.unsqueeze(-1)).squeeze(-1).to(like.dtype)
-        arguments = (x.to(like.device) for x in (t, *[shock] * bool(self.layout.n_shocks), own))
+        arguments = (x.to(like.device) for x in (t, own, *[shock] * bool(self.layout.n_shocks)))
         table, shape = checks.as_floats(self.name, in_dtype(self, like.dtype)(*arguments)), (*own.shape, self.n_actions)
         if table.shape[-1:] != shape[-1:] or not checks.broadcasts(table.shape, shape):
             raise ValueError(f"{self.name}: expected shape [..., S, A] = {list(shape)}, got {list(table.shape)}.")
@@ -79,23 +78,25 @@ class CheckedPolicy(MassesLast):
         raise ValueError(f"{self.name}: its probabilities{where} {fault}: [{row}].")
 
 
-def tabulated(name: str, policy: Callable[..., Any], modules: CheckedModules, flow: Tensor | None = None) -> Tensor:
-    """Return the table `[..., T, S, A]` that a master policy plays in a flat game: in its own flow, or in this one."""
-    game, layout = modules.game, modules.layout
-    if layout.stationary and flow is None:
-        raise ValueError(f"{name}: one that reads the crowd is scored only in a game with a horizon. Pass a table.")
-    checked, tree = (
-        CheckedPolicy(name, policy, layout, game.shape[-1]),
-        layout.tree or line(game.shape[0], game.initial),
-    )
-    with evaluating(checked):
-        if flow is not None:
-            t, shock = (x.expand(flow.shape[:-2]) for x in (tree.step, tree.shock))
-            return checked.at(t, flow.sum(-1), shock, game.allowed)
-        levels, mass = [], modules.initial.expand(tree.widths[0], -1)
-        for time, nodes in enumerate(torch.arange(len(tree), device=mass.device).split(list(tree.widths))):
-            levels.append(checked.at(tree.step[nodes], mass, tree.shock[nodes], game.allowed[nodes]))
-            if time + 1 < len(tree.widths):
-                pairs = flow_of(mass, levels[-1])
-                mass = tree.inherited(time + 1, next_masses(pairs, modules.kernel(nodes, pairs)))
-        return torch.cat(levels)
+def tabulated(name: str, policy: Callable[..., Any], game: Game, flow: Tensor | None = None) -> Tensor:
+    """Return the flat table `[..., N, S, A]` that a master policy plays: in its own flow, or in this flat one."""
+    with in_use(game) as (flat, layout):
+        if layout.stationary and flow is None:
+            raise ValueError(f"{name}: one that reads the crowd is scored only in a game with a horizon. Pass a table.")
+        checked, timeline, count = CheckedPolicy(name, policy, layout, game.n_actions), flat.timeline, layout.n_rows
+        t, allowed = timeline.times(flat.inflow)[:count], flat.allowed[:count]
+        shock = torch.zeros_like(t) if game.shocks is None else game.tree.shock
+        with evaluating(checked):
+            if flow is not None:
+                masses = flow[..., :count, :, :].sum(-1)
+                return checked.at(t.expand(masses.shape[:-1]), masses, shock.expand(masses.shape[:-1]), allowed)
+            assert isinstance(timeline, Tree)
+            levels, masses = [], flat.inflow[: timeline.widths[0]]
+            for time, nodes in enumerate(
+                torch.arange(len(t), device=t.device).split(list(timeline.widths[: game.horizon]))
+            ):
+                levels.append(checked.at(t[nodes], masses, shock[nodes], allowed[nodes]))
+                if time + 1 != game.horizon:
+                    pairs = flow_of(masses, levels[-1])
+                    masses = timeline.inherited(time + 1, next_masses(pairs, flat.moves.at(nodes, pairs)))
+            return torch.cat(levels)

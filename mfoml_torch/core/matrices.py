@@ -11,9 +11,13 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.linalg import lapack
+from torch import Tensor
 
 Matrices: TypeAlias = Any
 Inverse = Callable[[np.ndarray], np.ndarray]
+
+# The least mass to divide by: the product of two reciprocals must stay within float64.
+NO_MASS = 1e-150
 
 
 def apply(matrices: Matrices, vectors: np.ndarray) -> np.ndarray:
@@ -103,3 +107,14 @@ def inverse(stack: np.ndarray) -> Inverse:
         if not singular.any():
             return lambda right: torch.linalg.lu_solve(factors, pivots, torch.from_numpy(scale * right)).numpy()
     raise np.linalg.LinAlgError("Newton's system is singular.")
+
+
+def ratio(numerator: np.ndarray | float, masses: np.ndarray) -> np.ndarray:
+    """Divide by masses or probabilities, and return 0 where there are none to speak of."""
+    shape = np.broadcast_shapes(np.shape(numerator), masses.shape)
+    return np.divide(numerator, masses, out=np.zeros(shape), where=masses > NO_MASS)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Return a tensor as an array, without a copy where possible."""
+    return tensor.numpy(force=True)

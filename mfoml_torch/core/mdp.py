@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.equations import q_of, values_of
+from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.tables import BLOCK, compact, row_sums
 from mfoml_torch.core.timelines import Timeline
@@ -17,7 +17,7 @@ _ANY = torch.ones((), dtype=torch.bool, device="cpu")
 
 @dataclass(frozen=True)
 class MDP:
-    """Rewards `[..., T, S, A]`, a kernel for each move, and the action mask and terminal values `[..., S]` if any.
+    """Rewards `[..., N, S, A]`, a kernel for each move, and the action mask if any.
 
     A search for the best policy starts from `guess`.
     """
@@ -26,54 +26,50 @@ class MDP:
     rewards: Tensor
     kernels: Sequence[Kernel]
     action_mask: Tensor | None
-    terminal: Tensor | None = None
     guess: Tensor | None = None
 
-    def flow(self, initial: Tensor, policy: Tensor) -> Tensor:
-        """Return the flow `[..., T, S, A]` of an agent who starts from `initial` `[..., S]`."""
-        return self.timeline.forward_along(initial, policy, self.kernels)
+    def flow(self, inflow: Tensor, policy: Tensor) -> Tensor:
+        """Return the flow `[..., N, S, A]` of agents who enter as `inflow` `[..., N, S]`."""
+        return self.timeline.forward_along(inflow, policy, self.kernels)
 
     def q_values(self, values_at: Callable[[int, Tensor], Tensor], ending: Tensor | None = None) -> Tensor:
-        """Return Q `[..., T, S, A]`, where `values_at(t, q)` turns a step's Q `[..., S, A]` into its V `[..., S]`.
+        """Return Q `[..., N, S, A]`, where `values_at(t, q)` turns a step's Q `[..., S, A]` into its V `[..., S]`.
 
         `ending` holds the values that follow the last step.
         """
-        steps = self.timeline.backward(self.rewards, self.kernels, ending, values_at)
-        return self.timeline.joined((t, q) for t, q, _ in steps)
+        return self.timeline.joined(self.timeline.backward(self.rewards, self.kernels, ending, values_at))
 
     def policy_q(self, policy: Tensor, temperature: float = 0.0) -> Tensor:
-        """Return the Q `[..., T, S, A]` of a policy `[..., T, S, A]`, which earns its entropy times a temperature."""
+        """Return the Q `[..., N, S, A]` of a policy `[..., N, S, A]`, which earns its entropy times a temperature."""
         if temperature:  # an action's surprise is part of its reward, at all steps but the present one
             surprises = -temperature * policy.masked_fill(policy == 0, 1).log()
             return replace(self, rewards=self.rewards + surprises).policy_q(policy) - surprises
         if found := self._compiled(policy=policy):
             return found[0]
         steps = self.timeline.levels(policy)
-        ending = self.timeline.policy_ending(self.rewards, self.kernels, self.terminal, policy)
+        ending = self.timeline.policy_ending(self.rewards, self.kernels, policy)
         return self.q_values(lambda t, q: row_sums(steps[t] * q), ending)
 
     def soft_q(self, temperature: float) -> Tensor:
-        """Return the Q `[..., T, S, A]` of the best response at a temperature, with -inf at forbidden actions."""
+        """Return the Q `[..., N, S, A]` of the best response at a temperature, with -inf at forbidden actions."""
         if found := self._compiled(temperature):
             return self.masked(found[0])
-        ending = self.timeline.best_ending(self.rewards, self.kernels, self.terminal, temperature, self.guess)
+        ending = self.timeline.best_ending(self.rewards, self.kernels, temperature, self.guess)
         return self.masked(self.q_values(self.best_values(temperature), ending))
 
     def masked(self, q: Tensor) -> Tensor:
-        """Return Q `[..., T, S, A]` with -inf at forbidden actions."""
+        """Return Q `[..., N, S, A]` with -inf at forbidden actions."""
         return q if self.action_mask is None else q.masked_fill(~self.action_mask, -torch.inf)
 
     def q_and_gaps(self, policy: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `policy_q` and `step_gaps`, which cost less together."""
-        return self._compiled(policy=policy, flow=flow) or (self.policy_q(policy), self.step_gaps(flow))
+        """Return `policy_q` and `node_gaps`, which cost less together."""
+        return self._compiled(policy=policy, flow=flow) or (self.policy_q(policy), self.node_gaps(flow))
 
     def _compiled(
         self, temperature: float = 0.0, policy: Tensor | None = None, flow: Tensor | None = None, with_q: bool = True
     ) -> tuple[Tensor, Tensor] | None:
         allowed = (_ANY if self.action_mask is None else self.action_mask).expand(self.rewards.shape[-3:])
-        return self.timeline.compiled_backward(
-            self.rewards, self.kernels, self.terminal, allowed, temperature, policy, flow, with_q
-        )
+        return self.timeline.compiled_backward(self.rewards, self.kernels, allowed, temperature, policy, flow, with_q)
 
     def best_values(self, temperature: float) -> Callable[[int, Tensor], Tensor]:
         """Return the `values_at` of the best response among the allowed actions."""
@@ -89,12 +85,12 @@ class MDP:
         return self.soft_q(0)
 
     def best_policy(self) -> Tensor:
-        """Return a deterministic best policy `[..., T, S, A]`. A tie goes to the first action."""
+        """Return a deterministic best policy `[..., N, S, A]`. A tie goes to the first action."""
         q = self.optimal_q
         return torch.zeros_like(q).scatter(-1, q.argmax(-1, keepdim=True), 1)
 
-    def step_gaps(self, flow: Tensor) -> Tensor:
-        """Return `[..., T]`, what a flow `[..., T, S, A]` loses against the best actions, in each step's own money."""
+    def node_gaps(self, flow: Tensor) -> Tensor:
+        """Return `[..., N]`, what a flow `[..., N, S, A]` loses against the best actions, in current value."""
         # A large game is scored step by step, with no table of Q. In a small one, that costs less than a second sweep.
         if found := self._compiled(flow=flow, with_q=self.rewards.numel() <= BLOCK):
             if found[0].numel():
@@ -104,21 +100,15 @@ class MDP:
         return _gap(flow, q if self.action_mask is None else q.masked_fill(~self.action_mask, 0), values_of(q))
 
     def gap(self, flow: Tensor) -> Tensor:
-        """Return `[...]`, what the best policy earns above a flow `[..., T, S, A]` that obeys these kernels.
+        """Return `[...]`, what the best policy earns above a flow `[..., N, S, A]` that obeys these kernels.
 
         That is the sum of the steps' gaps (Kakade and Langford, 2002), which avoids subtracting two large totals.
         """
-        return self.timeline.total(self.step_gaps(flow))
+        return self.timeline.total(self.node_gaps(flow))
 
     def present_rewards(self) -> Tensor:
-        """Return `[..., T, S, A]`, what each pair adds to the return: discounted, and with the terminal values."""
-        rewards, timeline = self.rewards, self.timeline
-        if self.terminal is not None:
-            kernel = timeline.kernel_of_level(timeline.depth - 1, self.kernels)
-            last = q_of(rewards[..., timeline.last, :, :], kernel, self.terminal, timeline.discount)
-            last = last.reshape(*rewards.shape[:-3], -1, *rewards.shape[-2:])
-            rewards = torch.cat([rewards[..., : -last.shape[-3], :, :], last], -3)
-        return timeline.weights(rewards).view(-1, 1, 1) * rewards
+        """Return `[..., N, S, A]`, what each pair adds to the return."""
+        return self.timeline.weights(self.rewards).view(-1, 1, 1) * self.rewards
 
 
 def _gap(flow: Tensor, q: Tensor, values: Tensor) -> Tensor:

@@ -1,21 +1,55 @@
 """Checking that a game's members fit together. Any of them may have been replaced since the game was built."""
 
-from typing import Any
+import math
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.labels import Labels
+from mfoml_torch.core.layout import Layout
+from mfoml_torch.core.modes import as_list, is_plain
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.core.tables import compact
 
 _BUILD_ANEW = "For other sizes, build a new Game."
+# A discount above 1 may make the last step count this many times as much as the first, before that is lost in rounding.
+_MOST_GROWTH = 1e12
+
+
+class Members(Protocol):
+    """What a `Game` is made of."""
+
+    reward: nn.Module
+    transition: nn.Module
+    terminal_reward: nn.Module | None
+    shocks: Shocks | None
+    initial: Tensor
+    shares: Tensor | None
+    action_mask: Tensor | None
+    discount: float | Tensor
+    horizon: int | None
+    n_states: int
+    n_actions: int
+    state_labels: Labels
+    action_labels: Labels
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def successors(self) -> Tensor | None: ...
+    @property
+    def tree(self) -> Any: ...
 
 
 def as_member(name: str, value: Any) -> Any:
     """Return what is assigned to a game under this `name`, checked as far as it can be by itself."""
     if name == "discount":
-        return checks.as_discount(name, value)
+        if not isinstance(value, Tensor) or (is_plain(value) and not isinstance(value, nn.Parameter)):
+            return checks.real_number(name, value, above=0)
+        if value.numel() != 1:
+            raise ValueError(f"discount: expected one number, got shape {list(value.shape)}.")
     if name == "n_actions" or (name == "horizon" and value is not None):
         return checks.whole_number(name, value)
     if name == "shocks" and not isinstance(value, Shocks | None):
@@ -26,19 +60,26 @@ def as_member(name: str, value: Any) -> Any:
     return value
 
 
-def check_ending(game: Any) -> None:
-    """Refuse what needs an end in a game that has none."""
+def check_ending(game: Members) -> None:
+    """Refuse a discount that does not suit the horizon, and what needs an end in a game that has none."""
+    values = as_list(game.discount) if isinstance(game.discount, Tensor) else [game.discount]
+    discount = max(checks.real_number("discount", value, above=0) for value in values)
     if game.horizon is not None:
+        if game.horizon * math.log(discount) > math.log(_MOST_GROWTH):
+            raise ValueError(
+                f"discount: {discount:g} makes the last of {game.horizon:,} steps count over {_MOST_GROWTH:.0e} times "
+                "as much as the first. Use a lower one, or fewer steps."
+            )
         return
     if game.shocks is not None:
         raise ValueError("shocks: need a horizon, since each of their histories has a flow of its own.")
-    if game.discount == 1:
-        raise ValueError("horizon: None means no end, and so needs a discount below 1, such as discount=0.95.")
+    if discount >= 1:
+        raise ValueError(f"horizon: None means no end, and so needs a discount below 1, got {discount:g}.")
     if game.terminal_reward is not None:
         raise ValueError("terminal_reward: would never be paid, since horizon=None means no end.")
 
 
-def check_members(game: Any) -> None:
+def check_members(game: Members) -> None:
     """Refuse a game whose members differ in their sizes, or have the wrong types. It is quick enough for every use."""
     check_ending(game)
     initial, shares, n_states, n_actions = game.initial, game.shares, game.n_states, game.n_actions
@@ -69,3 +110,10 @@ def _check_mask(mask: Tensor, horizon: int | None, states: tuple[int, ...], n_ac
     axes = *["t"] * len(steps), *["population"] * (len(states) - 1), "state", "action"
     if not (checks.broadcasts(mask.shape, shape := (*steps, *states, n_actions)) and compact(mask, 0).any(-1).all()):
         checks.as_mask(mask, shape, axes)
+
+
+def initial_distribution(game: Members) -> Tensor:
+    """Return `game.initial` `[S]` or `[P, S]`, checked again, since it may have been trained or cast."""
+    if checks.are_distributions(game.initial):
+        return game.initial
+    return checks.normalised(checks.as_initial(game.initial))

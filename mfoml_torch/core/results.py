@@ -24,12 +24,13 @@ from mfoml_torch.core.calling import floating_tensors, standing_in
 from mfoml_torch.core.edges import check_edges
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import Evaluation, freeze
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.game import Game, check_game, in_use
 from mfoml_torch.core.grid import Edges, watching
+from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.master import PolicyLike
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.modes import constant, is_transformed, on_values
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import as_policy
 
 _provisional = ContextVar("provisional", default=False)
@@ -46,11 +47,11 @@ class Result:
     """
 
     def __init__(
-        self, game: Game, modules: CheckedModules, policy: Tensor, flow: Tensor, temperature: float, mdp: MDP | None
+        self, game: FlatGame, layout: Layout, policy: Tensor, flow: Tensor, temperature: float, mdp: MDP | None
     ) -> None:
-        self.policy, self.flow = game.layout.public(policy).clone(), game.layout.public_flow(flow).clone()
-        self._layout, self._temperature = game.layout, temperature
-        self._mdp: Callable[[], MDP] = lambda: mdp or freeze(modules, flow)
+        self.policy, self.flow = layout.public(policy).clone(), layout.public_flow(flow).clone()
+        self._layout, self._temperature = layout, temperature
+        self._mdp: Callable[[], MDP] = lambda: mdp or freeze(game, flow)
 
     @cached_property
     def q_values(self) -> Tensor:
@@ -90,12 +91,15 @@ class Checker:
         known = None if batched or flow.ndim > 3 or is_transformed(flow) or flow.requires_grad else mdp
 
         def each(policy: Tensor, flow: Tensor) -> None:
-            tables = (x.reshape(-1, *x.shape[-3:]) for x in torch.broadcast_tensors(policy, flow))
-            with in_use(self.game) as modules:
+            with in_use(self.game) as (flat, layout):
+                tables = (
+                    x.reshape(-1, *flat.shape)
+                    for x in torch.broadcast_tensors(flat.padded(policy), flat.completed(flow))
+                )
                 for one, its_flow in zip(*tables, strict=True):
                     if self.edges.passed:
-                        check_edges(self.game, modules, its_flow, temperature if valued else None)
-                    result = Result(self.game, modules, one, its_flow, temperature, known)
+                        check_edges(flat, self.game.state_shape, its_flow, temperature if valued else None)
+                    result = Result(flat, layout, one, its_flow, temperature, known)
                     for hook in self.hooks:
                         hook(result)
 
@@ -127,7 +131,7 @@ def final_results(game: Game) -> Iterator[Checker]:
 @constant
 def check_policy(game: Game, policy: PolicyLike, temperature: float = 0.0) -> None:
     """Ask of a policy `[..., *game.shape]`, or of one that reads the crowd."""
-    with final_results(game) as checker, in_use(game) as modules:
+    with final_results(game) as checker, in_use(game) as (flat, _):
         if not checker.silent:
-            here = Evaluation(modules, as_policy("policy", game, policy))
+            here = Evaluation(flat, as_policy("policy", game, policy))
             checker.check(here.policy, here.flow, temperature=temperature)

@@ -12,7 +12,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.modes import is_tracked, on_values
 from mfoml_torch.core.pruning import keeping_zeros
-from mfoml_torch.core.tree import Tree, impossible
+from mfoml_torch.core.tree import Histories, impossible
 
 MAX_NODES = 1_100_000
 WITHOUT_A_TREE = "Use fewer steps, or learn a policy that reads the crowd with mf.MasterLearner, which needs no tree."
@@ -92,7 +92,7 @@ class Shocks(nn.Module):
             raise impossible(shocks[: checks.first_true(chances == 0)[0] + 1])
         return Shocks(sure[0], sure[1:, None].expand(-1, self.n_shocks, -1))
 
-    def tree(self, horizon: int, n_pairs: int = 1) -> Tree:
+    def tree(self, horizon: int, n_pairs: int = 1) -> Histories:
         """Return the tree of the histories that can happen. It is refused at once if too large for `n_pairs` each."""
         first, later = self.chances(horizon)
         # Before t = 0 the shock is in a state of its own, whose row is the initial distribution. A chain that does not
@@ -100,12 +100,12 @@ class Shocks(nn.Module):
         rows = torch.cat([first[None], later[: 1 if self.transition.ndim == 2 else None].flatten(0, 1).to(first)])
         seen: list[np.ndarray] = []  # under `vmap`, each entry's
         on_values(lambda x: seen.append(x.numpy(force=True) > 0), rows)
-        possible, limit = np.stack(seen).any(0), min(checks.MAX_UNKNOWNS // n_pairs, MAX_NODES)
+        possible, limit = np.logical_or.reduce(seen), min(checks.MAX_UNKNOWNS // n_pairs, MAX_NODES)
         widths, arrays = _histories(possible.tobytes(), self.n_shocks, horizon, limit)
         step, shock, parent, row = (torch.tensor(x, device=rows.device) for x in arrays)
         if is_tracked(rows) and (pruned := ~possible & np.isin(np.arange(len(possible)), arrays[-1])[:, None]).any():
             rows = keeping_zeros(rows, pruned, self._entry)
-        return Tree(step, shock, parent, rows[row, shock], widths)
+        return Histories(step, shock, parent, rows[row, shock], widths)
 
     def _entry(self, row: int, shock: int) -> str:
         """Name an entry of the rows from which `tree` takes its chances."""

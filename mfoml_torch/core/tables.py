@@ -56,3 +56,14 @@ def compact(tensor: Tensor, n_axes: int) -> Tensor:
         if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
+
+
+def rows_at(table: Tensor, rows: Tensor) -> Tensor:
+    """Return `table[rows]`, in which the axes that were expanded stay so."""
+    small = compact(table, 0)
+    return (small if len(small) == 1 else small[rows]).expand(len(rows), *table.shape[1:])
+
+
+def node_numbers(flow: Tensor) -> Tensor:
+    """Return the nodes `[..., N]` that go with a flow `[..., N, S, A]`."""
+    return torch.arange(flow.shape[-3], device=flow.device).expand(flow.shape[:-2]).contiguous()

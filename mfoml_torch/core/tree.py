@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from mfoml_torch.core import checks
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class Histories:
     """One node for each history of shocks that can happen, N in all, by step and then in lexicographic order.
 
     Attributes:
@@ -84,15 +85,20 @@ class Tree:
             places[level] += n_shocks * (places[self.parent[level]] + 1)
         return places
 
-    def inherited(self, t: int, sent: Tensor) -> Tensor:
-        """Return for each node of step t its parent's row of `sent` `[..., W, S]`."""
-        return sent.index_select(-2, self.parent[self.levels[t]] - self.levels[t - 1].start)
+    @classmethod
+    def apart(cls, shocks: Tensor, like: Tensor) -> Self:
+        """Return B equally likely histories `[T, B]` side by side, which share no node."""
+        (horizon, count), nodes = shocks.shape, torch.arange(shocks.numel(), device=shocks.device)
+        chance = torch.where(nodes < count, like.new_ones(()) / count, 1)
+        return cls(nodes // count, shocks.flatten(), (nodes - count).clamp(min=-1), chance, (count,) * horizon)
 
-    def expected(self, t: int, values: Tensor) -> Tensor:
-        """Return for each node of step t − 1 the mean of its children's `values` `[..., W, S]`."""
-        weighted = self.chance[self.levels[t]].to(values).unsqueeze(-1) * values
-        means = weighted.new_zeros(*weighted.shape[:-2], self.widths[t - 1], weighted.shape[-1])
-        return means.index_add(-2, self.parent[self.levels[t]] - self.levels[t - 1].start, weighted)
+    def extended(self) -> Self:
+        """Return these with one more step, in which each history keeps its last shock."""
+        leaves = torch.arange(len(self), device=self.step.device)[last := self.levels[-1]]
+        more = self.step[last] + 1, self.shock[last], leaves, self.chance.new_ones(len(leaves))
+        own = self.step, self.shock, self.parent, self.chance
+        step, shock, parent, chance = map(torch.cat, zip(own, more, strict=True))
+        return type(self)(step, shock, parent, chance, (*self.widths, len(leaves)))
 
 
 def impossible(history: Tensor) -> ValueError:
@@ -100,30 +106,3 @@ def impossible(history: Tensor) -> ValueError:
     return ValueError(
         f"history: {history.tolist()} cannot happen: its shock at t={len(history) - 1} has probability 0."
     )
-
-
-def line(horizon: int, like: Tensor) -> Tree:
-    """Return the one history of a game without shocks."""
-    steps = torch.arange(horizon, device=like.device)
-    return Tree(steps, torch.zeros_like(steps), steps - 1, like.new_ones(horizon), (1,) * horizon)
-
-
-def side_by_side(tree: Tree, count: int) -> Tree:
-    """Return `count` equally likely copies of a tree. Node n of copy b is node n·count + b."""
-    step, shock, parent, chance = (
-        x.repeat_interleave(count) for x in (tree.step, tree.shock, tree.parent, tree.chance)
-    )
-    parent = (parent * count + torch.arange(len(step), device=step.device) % count).clamp(min=-1)
-    return Tree(
-        step, shock, parent, torch.where(step > 0, chance, chance / count), tuple(count * n for n in tree.widths)
-    )
-
-
-def extended(tree: Tree) -> Tree:
-    """Return a tree with one more step, in which each history keeps its last shock."""
-    leaves = torch.arange(len(tree), device=tree.step.device)[last := tree.levels[-1]]
-    more = tree.step[last] + 1, tree.shock[last], leaves, tree.chance.new_ones(len(leaves))
-    step, shock, parent, chance = map(
-        torch.cat, zip((tree.step, tree.shock, tree.parent, tree.chance), more, strict=True)
-    )
-    return Tree(step, shock, parent, chance, (*tree.widths, len(leaves)))

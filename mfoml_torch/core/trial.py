@@ -6,69 +6,117 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.flat import FlatGame
+from mfoml_torch.core.grid import Dynamics
+from mfoml_torch.core.lowering import lower
+from mfoml_torch.core.members import Members
 from mfoml_torch.core.modes import constant, evaluating
-from mfoml_torch.core.modules import CheckedModules, Parts
+from mfoml_torch.core.nodes import check_takes
 from mfoml_torch.core.pairs import returns_successors
+from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.core.tree import Histories
+
+ARGUMENTS = {"reward": ("t", "flow"), "transition": ("t", "flow"), "terminal_reward": ("mass",)}
+
+
+def try_modules(game: Members) -> None:
+    """Raise unless each module keeps its contract. Its results count only under the shocks that can come."""
+    shocks, n_steps = game.shocks, game.horizon or 1
+    if shocks is not None:
+        shocks.chances(n_steps)
+        for name, arguments in ARGUMENTS.items():
+            if (module := getattr(game, name)) is not None:
+                check_takes(name, module, *arguments, "shock")
+    _check_size(game, 1 if game.horizon is None else n_steps - (game.terminal_reward is None))
+    if shocks is None:
+        return _try_all(game, None)
+    try:
+        _try_all(game, torch.arange(shocks.n_shocks, device=game.initial.device).expand(n_steps, -1))
+    except ValueError as error:
+        if error.__cause__ is not None:  # a call must not fail, whatever the shock
+            raise
+        _try_all(game, _possible(shocks, n_steps).to(game.initial.device))
+
+
+def _check_size(game: Members, n_moves: int) -> None:
+    """Refuse kernels that would not fit, before any is made."""
+    transition, initial, n_actions = game.transition, game.initial, game.n_actions
+    if isinstance(transition, Dynamics):
+        transition.check_game(initial, n_moves, n_actions, game.shocks is not None)
+    shape = initial.numel(), n_actions, initial.shape[-1]
+    too_large = game.successors is None and 8 * torch.Size(shape).numel() > checks.MAX_BYTES
+    if too_large and n_moves and not returns_successors(transition, initial, n_actions, game.shocks is not None):
+        checks.check_size("a dense transition", shape, checks.SPARSE_ADVICE)
 
 
 @constant
-def try_modules(game: Parts) -> None:
-    """Raise unless each module of a flat game, with a step for each shock, keeps its contract."""
-    horizon, n_states, n_actions = game.shape
-    modules, n_shocks = CheckedModules(game), game.layout.n_shocks or 1
-    too_large = modules.successors is None and 8 * n_states**2 * n_actions > checks.MAX_BYTES
-    if too_large and modules.timeline.n_moves and not returns_successors(game.transition, game.initial, n_actions):
-        checks.check_dense(n_states, n_actions)
+def _possible(shocks: Shocks, horizon: int) -> Tensor:
+    """Return `[T, Z]`: each shock that can hold at a step, and the first that can in the place of any other."""
+    first, later = shocks.chances(horizon)
+    rows = [first > 0]
+    for chances in later:
+        rows.append((chances[rows[-1]] > 0).any(0))
+    possible, every = torch.stack(rows), torch.arange(len(first), device=first.device)
+    return torch.where(possible, every, possible.byte().argmax(-1, keepdim=True))
 
-    def moves(t: Tensor, flow: Tensor) -> Tensor:
-        chances = (kernel := modules.moves(t, flow)).probabilities
+
+@constant
+def _try_all(game: Members, shocks: Tensor | None) -> None:
+    """Try each module at each step, under each of its `shocks` `[T, Z]`."""
+    flat = lower(game, None if shocks is None else Histories.apart(shocks, game.initial))[0]
+    width, n_early = 1 if shocks is None else shocks.shape[1], len(flat.inflow) - flat.n_terminal
+
+    def moves(nodes: Tensor, flow: Tensor) -> Tensor:
+        chances = (kernel := flat.kernel(nodes, flow)).probabilities
         if chances.ndim == 4 and len(chances) > 1:  # solvers hold such a kernel for every step
             way_out = "Use fewer states or steps." if kernel.listed else checks.SPARSE_ADVICE
-            checks.check_size("transition", (modules.timeline.n_moves // n_shocks, *chances.shape[1:]), way_out)
+            checks.check_size("transition", (flat.timeline.n_moves // width, *chances.shape[1:]), way_out)
         return kernel.signature()
 
-    with evaluating(game.reward):
-        _try(game, "reward", modules.finite_reward, horizon)
-    with evaluating(game.transition):
-        _try(game, "transition", moves, modules.timeline.n_moves)
-    if game.terminal_reward is not None:
-        with evaluating(game.terminal_reward):
-            _try(game, "terminal_reward", lambda t, flow: modules.finite_terminal_reward(t, flow.sum(-1)), n_shocks)
+    for name, call, nodes in (
+        ("reward", flat.finite_reward, range(n_early)),
+        ("transition", moves, range(flat.timeline.n_moves)),
+        ("terminal_reward", flat.finite_reward, range(n_early, len(flat.inflow))),
+    ):
+        if nodes:
+            with evaluating(getattr(game, name)):
+                _try(game, flat, name, call, nodes)
 
 
-def _try(game: Parts, name: str, call: Callable[[Tensor, Tensor], Tensor], n_steps: int) -> None:
-    _, n_states, n_actions = game.shape
+def _try(game: Members, flat: FlatGame, name: str, call: Callable[[Tensor, Tensor], Tensor], nodes: range) -> None:
     # A batch as long as no other axis, so that no wrong order of axes can pass for the right one.
-    own = (n_states,) if (shares := game.layout.shares) is None else (len(shares), n_states // len(shares))
-    size, sizes = next(n for n in range(2, 6) if n not in (*own, n_actions)), ", ".join(map(str, own))
-    generator = torch.Generator().manual_seed(0)
-    weights = 1 + torch.rand(size, n_states, n_actions, generator=generator).to(game.initial)
-    for first in range(0, n_steps, size):
-        t = torch.arange(first, first + size, device=weights.device).clamp(max=n_steps - 1)
-        flow = game.layout.normalised(weights * game.allowed[t])
+    size = next(n for n in range(2, 6) if n not in (*game.initial.shape, game.n_actions))
+    weights = 1 + torch.rand(size, *flat.shape[1:], generator=torch.Generator().manual_seed(0)).to(flat.inflow)
+    for first in nodes[::size]:
+        t = torch.arange(first, first + size, device=weights.device).clamp(max=nodes[-1])
+        flow = flat.rescaled(weights * flat.allowed[t])
         try:
             together = call(t, flow)
-            if first > 0:
+            if first > nodes[0]:
                 continue
             alone, nested = call(t[-1], flow[-1]), call(t.unsqueeze(0), flow.unsqueeze(0))
         except (RuntimeError, IndexError, TypeError) as error:
             if isinstance(error, TypeError) and (name != "terminal_reward" or str(error).startswith(name)):
                 raise
-            takes = f"t [...] and a flow [..., {sizes}, {n_actions}]"
-            where, takes = ("", f"masses [..., {sizes}]") if name == "terminal_reward" else (f" near t={first}", takes)
-            if n_shocks := game.layout.n_shocks:
-                where, takes = where and f" near t={first // n_shocks}", f"{takes} and a shock [...] below {n_shocks}"
-            raise ValueError(
-                f"{name}: failed{where}: {error}\nIt must take {takes} with any leading axes, or with none. "
-                "Game.from_functions takes functions of one step."
-            ) from error
+            raise _failure(game, name, first, error) from error
         for batched in (together, nested):
-            last = batched.expand(1, size, *alone.shape)[0, -1]
-            if ((last - alone).abs() > _rounding(alone)).any():
+            if ((batched.expand(1, size, *alone.shape)[0, -1] - alone).abs() > _rounding(alone)).any():
                 raise ValueError(
                     f"{name}: a flow gets another result in a batch than alone. Index and sum from the end, "
                     "as in flow[..., 0, :] and flow.sum(-1), and draw no random numbers."
                 )
+
+
+def _failure(game: Members, name: str, node: int, error: Exception) -> ValueError:
+    sizes, n_shocks = ", ".join(map(str, game.initial.shape)), game.layout.n_shocks
+    where, takes = f" near t={node // (n_shocks or 1)}", f"t [...] and a flow [..., {sizes}, {game.n_actions}]"
+    if name == "terminal_reward":
+        where, takes = "", f"masses [..., {sizes}]"
+    takes += f" and a shock [...] below {n_shocks}" * bool(n_shocks)
+    return ValueError(
+        f"{name}: failed{where}: {error}\nIt must take {takes} with any leading axes, or with none. "
+        "Game.from_functions takes functions of one step."
+    )
 
 
 def _rounding(result: Tensor) -> Tensor:

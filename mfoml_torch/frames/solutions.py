@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game, check_game, tree_of
+from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.solvers.solution import Solution
 
 _FIGURES = {"policy": "policy", "flow": "flow", "q_values": "q_value", "values": "value"}
@@ -29,7 +29,7 @@ def to_frame(game: Game, solution: Solution) -> pd.DataFrame:
     checks.check_size("solution", (*shape, 12), "Index its tables instead.")
     indices = dict(zip(game.layout.axes, np.indices(shape).reshape(len(shape), -1), strict=True))
     columns: dict[str, Any] = {"step": indices.pop("t")} if "t" in indices else {}
-    if (tree := tree_of(game)) is not None:
+    if (tree := game.tree) is not None:
         columns["node"] = nodes = indices.pop("node")
         columns |= {name: getattr(tree, name).numpy(force=True)[nodes] for name in ("step", "shock", "probability")}
     columns |= indices

@@ -75,7 +75,9 @@ def aiyagari(
     """
     n, reward = checks.whole_number("n", n, 2), WithoutACap if top is None else LogConsumption
     top = (
-        _roomy_top(checks.as_discount("discount", discount)) if top is None else checks.real_number("top", top, above=0)
+        _roomy_top(checks.real_number("discount", discount, above=0, at_most=1))
+        if top is None
+        else checks.real_number("top", top, above=0)
     )
     check_sizes(1, 2 * n, n)
     savings, incomes = torch.linspace(1e-10, top, n, dtype=torch.float64), torch.tensor([0.1, 1], dtype=torch.float64)

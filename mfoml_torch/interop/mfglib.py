@@ -37,7 +37,7 @@ def to_mfglib(game: Game, policy: TensorLike) -> Tensor:
     """Return a `policy` `[T, S, A]` of `game` with MFGLib's axes, `[T, *S, *A]`, in torch's default dtype."""
     check_game(game)
     check_no_shocks("to_mfglib", game, "MFGLib has none. Take one history: policy[game.tree.path(history)].")
-    if not game.layout.is_flat:
+    if game.horizon is None or game.shares is not None:
         raise ValueError("game: MFGLib has no stationary games, and no games with several populations.")
     shape = game.shape[0], *game.state_labels.shape, *game.action_labels.shape
     return first_policy("policy", game, policy).reshape(shape).to(torch.get_default_dtype())

@@ -167,9 +167,9 @@ class PettingZooEnvironment:
                 "Population itself."
             )
         values = own | {name: value for name, value in given.items() if value is not None}
-        self.discount = checks.as_discount("discount", values.get("discount", 1.0))
+        self.discount = checks.real_number("discount", values.get("discount", 1.0), above=0)
         self.stationary = checks.flag("stationary", values.get("stationary", False))
-        if self.stationary and self.discount == 1:
+        if self.stationary and self.discount >= 1:
             raise ValueError("discount: a stationary environment needs one below 1, such as 0.95.")
         if values.get("populations") is not None:
             self.populations = as_populations("populations", values["populations"], self.n_agents)

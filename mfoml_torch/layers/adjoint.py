@@ -21,19 +21,18 @@ import numpy as np
 from torch import Tensor
 
 from mfoml_torch.core.jacobian import Jacobian
+from mfoml_torch.core.linear.derivatives import Derivatives
+from mfoml_torch.core.linear.system import NewtonSystem
+from mfoml_torch.core.matrices import as_array, ratio
 from mfoml_torch.core.modes import NoGradient
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.layers.support import newton_system
-from mfoml_torch.solvers.linear.conditions import Conditions, as_array, ratio
-from mfoml_torch.solvers.linear.derivatives import Derivatives
-from mfoml_torch.solvers.linear.system import NewtonSystem
 
 # The relative residual that is aimed at, and the most that is accepted.
 _AIM, _ENOUGH = 1e-10, 1e-6
 # The split of less mass than this changes no result by as much as that aim.
 _LIGHT = _AIM / 100
 _MAX_STEPS = 100
-# In a stationary game, mass leaves the empty states, or is discounted away, within about this many steps.
-_ROUNDS_OF_A_LOOP = 3000
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Tangent:
     `shares` `[T, S, A]` is p, and agents respond only in the states with `masses` `[T, S, 1]` above 0.
     """
 
-    conditions: Conditions
+    problem: Problem
     jacobian: Jacobian
     derivatives: Derivatives
     shares: np.ndarray
@@ -63,11 +62,11 @@ class Tangent:
     @property
     def scale(self) -> float:
         """That of the rewards, which gives both equations one unit."""
-        return self.conditions.probe.scale
+        return self.problem.structure.scale
 
     def product(self, x: np.ndarray) -> list[np.ndarray]:
         """Return the two parts of J x."""
-        return [as_array(part) for part in self._multiply(*map(self.conditions.as_tensor, (x[..., :-1], x[..., -1])))]
+        return [as_array(part) for part in self._multiply(*map(self.problem.as_tensor, (x[..., :-1], x[..., -1])))]
 
     def solve(
         self, a: np.ndarray, b: np.ndarray, everywhere: bool, start: np.ndarray | None = None, size: Any = 0.0
@@ -110,21 +109,18 @@ class Tangent:
         return np.sqrt(self._dot(x, x))
 
     def _dot(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
-        count = self.conditions.timeline.n_games
-        sums = (one * two).reshape(len(one) // count, count, -1).sum((0, 2))
-        return np.tile(sums, len(one) // count)[:, None, None]
+        return self.problem.timeline.per_node(self.problem.timeline.per_game(one * two, np.sum))
 
     def _multiply(self, *x: Tensor) -> tuple[Tensor, ...]:
         return self.jacobian.times(*x)
 
     def _newton_system(self) -> NewtonSystem:
-        return newton_system(self.conditions, self.derivatives, self.masses[..., 0], self.shares, self.temperature)
+        return newton_system(self.problem, self.derivatives, self.masses[..., 0], self.shares, self.temperature)
 
     def _with_empty_states(self, x: np.ndarray, a: np.ndarray) -> np.ndarray:
         """Fill in what mass would be worth where there is none. Nothing else depends on it, and it may be huge."""
         empty = self.masses[..., 0] == 0
-        rounds = _ROUNDS_OF_A_LOOP if self.conditions.timeline.long_run else len(x)
-        for _ in range(rounds if empty.any() else 0):
+        for _ in range(self.problem.timeline.memory if empty.any() else 0):
             worth = np.where(self.shares > 0, self.product(x)[0] + a, 0) * self.shares
             if np.allclose(x[empty, -1], worth.sum(-1)[empty], rtol=_AIM, atol=0):
                 break

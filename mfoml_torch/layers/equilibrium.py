@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.calling import floating_tensors
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.equations import values_of
 from mfoml_torch.core.evaluation import at_once, freeze
-from mfoml_torch.core.game import Game, check_as_it_stands, check_game
+from mfoml_torch.core.game import Game, check_game
+from mfoml_torch.core.layout import Layout
+from mfoml_torch.core.members import check_members
 from mfoml_torch.core.modes import (
     all_entries,
     as_list,
@@ -34,15 +34,15 @@ from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.implicit import with_derivatives
 from mfoml_torch.layers.points import Points
 from mfoml_torch.layers.solving import Solving
-from mfoml_torch.layers.variants import Variants, naming, picked, vectorised
+from mfoml_torch.layers.variants import Variants, naming, picked, tensors_of
 from mfoml_torch.solvers.solution import Record, Solution
 
 
 class EquilibriumLayer(nn.Module):
     """Solves a game, and returns a `Solution` whose `flow`, `policy`, `values` and `q_values` carry derivatives.
 
-    They reach all that the game's modules and its initial distribution depend on, in reverse and forward mode and under
-    `torch.func`. They come from the equilibrium's own conditions, so their cost does not depend on the solver's steps.
+    They reach all that the game's modules, initial distribution and discount depend on, in reverse and forward mode and
+    under `torch.func`. They come from the equilibrium's conditions, so the solver's steps do not add to their cost.
     Each call starts from the last. Under `vmap` the games form a batch, and the figures are those of the worst.
 
     `vmap` refuses a tensor that a module merely closes over. The other transforms differentiate one, but `grad` and
@@ -50,8 +50,8 @@ class EquilibriumLayer(nn.Module):
     actions open, forward mode gives the derivative of one such split, and the true ones of masses and values. At τ = 0,
     the policy in a state without mass is a constant.
 
-    A batch is solved in turn if its games are large or stationary, if `shares` vary, or if `vmap` cannot follow the
-    modules. A logit equilibrium is followed down from a high temperature, with damped soft best responses where a kink
+    A batch is solved in turn if its games are large or stationary, or if their discounts, shares or shocks differ. A
+    logit equilibrium is followed down from a high temperature, with damped soft best responses where a kink
     ends that path.
 
     Args:
@@ -107,7 +107,7 @@ class EquilibriumLayer(nn.Module):
                 batch, `[B, *game.shape]`.
         """
         with final_results(self.game) as checker, evaluating(self.game):
-            check_as_it_stands(self.game)
+            check_members(self.game)
             batch, count = self._stand_ins({} if parameters is None else parameters, checks.flag("batched", batched))
             call, starts = _Call(self, batch, count), self._starts(initial_policy, count)
             found = call.alone() if self.temperature and not self._reads_flow else None
@@ -127,7 +127,7 @@ class EquilibriumLayer(nn.Module):
             raise TypeError(f"parameters: expected a dict from names to tensors, got {type(parameters).__name__}.")
         if batched and not parameters:
             raise ValueError("parameters: batched=True needs at least one stand-in, with a leading axis B.")
-        own, sizes = floating_tensors(self.game), {}
+        own, sizes = tensors_of(self.game), {}
         # Copies, so that a backward pass survives a later change in place.
         stand_ins = {name: tensor.clone()[None] for name, tensor in own.items() if not is_plain(tensor)}
         for name, value in parameters.items():
@@ -178,7 +178,7 @@ class _Call:
 
         def ignoring(*plain: Tensor) -> list[Tensor]:
             def ignores(one: Tensor, other: Tensor, *own: Tensor) -> bool:
-                return variants.standing_in(own, lambda: ignores_flow(variants.checked(), one, other))
+                return variants.standing_in(own, lambda: ignores_flow(variants.lowered()[0], one, other))
 
             count = max(map(len, plain))
             return [torch.tensor(all(ignores(*picked(plain, index)) for index in range(count))).expand(count)]
@@ -187,13 +187,14 @@ class _Call:
             def ignores(*flows: Tensor) -> bool:
                 return bool(all_entries(on_batch(ignoring, *(x[None] for x in (*flows, *tensors)))[0]).all())
 
-            if (found := responding_alone(modules := variants.checked(), temperature, ignores)) is None:
+            game, layout = variants.lowered()
+            if (found := responding_alone(game, temperature, ignores)) is None:
                 raise _ReadsFlow
             mdp, q, policy, flow = found
             with torch.no_grad():
-                scored = mdp.timeline.scored(modules.initial, policy, flow, mdp.kernels)
+                scored = mdp.timeline.scored(game.inflow, policy, flow, mdp.kernels)
                 gap = replace(mdp, rewards=mdp.rewards.detach()).gap(scored).detach()
-            return [gap, *self._laid_out(policy, flow, values_of(q, temperature), q)]
+            return [gap, *self._laid_out(layout, policy, flow, values_of(q, temperature), q)]
 
         try:
             gaps, *tables = self._for_each(run)
@@ -227,13 +228,13 @@ class _Call:
         on_batch(check_each, *(x if self.count else x[None] for x in (found.policy, found.flow)), *self.batch)
 
     def _solve(self, *plain: Tensor) -> list[Tensor]:
-        """Return the games' indices, exploitabilities and steps, and the tables of their standard forms."""
+        """Return the games' indices, exploitabilities and steps, and their flat tables."""
         layer, game, count = self.layer, self.layer.game, max(map(len, plain), default=1)
-        batch, shape = plain[: len(self.batch)], (self.variants.n_steps, game.initial.numel(), game.n_actions)
+        batch, shape = plain[: len(self.batch)], game.layout.flat(game.allowed).shape
         starts = plain[-1].expand(count, *shape) if len(plain) > len(batch) else layer._last_policy
         starts = starts.reshape(-1, *shape) if starts is not None and starts.shape[-3:] == shape else None
         settings = layer.temperature, layer.tol, layer.max_seconds, layer.progress
-        self.solving = Solving(self.variants, batch, starts, count, self.count is not None, *settings)
+        self.solving = Solving(self.variants, batch, starts, count, shape.numel(), self.count is not None, *settings)
         self.solving.run()
         self.figures = found = [self.solving.solutions[index] for index in range(count)]
         tables = [torch.stack(x) for x in zip(*((x.policy, x.flow, x.values, x.q_values) for x in found), strict=True)]
@@ -243,8 +244,8 @@ class _Call:
 
     def _with_derivatives(self, tensors: Sequence[Tensor], index: Tensor, *tables: Tensor) -> list[Tensor]:
         """Return one game's tables as functions of all that it depends on."""
-        (policy, flow, values, q), modules, temperature = tables, self.variants.checked(), self.layer.temperature
-        equations = at_once(modules, flow, values)
+        (policy, flow, values, q), (game, layout), temperature = tables, self.variants.lowered(), self.layer.temperature
+        equations = at_once(game, flow, values)
         if any(map(is_tracked, equations)):
             if self.points is None:
                 tracked = list(map(is_tracked, tensors))
@@ -254,31 +255,19 @@ class _Call:
             if self.points.failure:
                 values, q = (without_derivative(x, equations, self.points.failure) for x in (values, q))
             else:
-                values = values_of(q := freeze(modules, flow).soft_q(temperature), temperature)
-        return self._laid_out(policy, flow, values, q)
+                values = values_of(q := freeze(game, flow).soft_q(temperature), temperature)
+        return self._laid_out(layout, policy, flow, values, q)
 
     def _for_each(self, function: Callable[..., list[Tensor]], *tables: Tensor) -> list[Tensor]:
-        """Call `function(stand_ins, *tables)` for each game while it stands in: by `vmap`, or else in a loop."""
+        """Call `function(stand_ins, *tables)` for each game while it stands in."""
+        if self.count is not None:
+            return self.variants.for_each(function, range(self.count), self.batch, *tables)
+        own = picked(self.batch, 0)
+        return self.variants.standing_in(own, partial(function, own, *picked(tables, 0)))
 
-        def one(*own: Tensor) -> list[Tensor]:
-            tensors, rest = own[len(tables) :], own[: len(tables)]
-            return self.variants.standing_in(tensors, lambda: function(tensors, *rest))
-
-        batch, results = [*tables, *self.batch], []
-        if self.count is None:
-            return one(*picked(batch, 0))
-        if self.count > 1:
-            with suppress(RuntimeError, ValueError, TypeError):  # the loop meets a true fault again, and names its game
-                return vectorised(one, *batch)
-        for index in range(self.count):
-            with naming(index):
-                results.append(one(*picked(batch, index)))
-        return [torch.stack(x) for x in zip(*results, strict=True)]
-
-    def _laid_out(self, *tables: Tensor) -> list[Tensor]:
-        """Return the policy, the flow, the values and Q of a standard form with the axes and the dtype of the game."""
-        layout = self.layer.game.layout
-        policy, flow, values, q = (table[: self.variants.n_steps].to(self.dtype) for table in tables)
+    def _laid_out(self, layout: Layout, *tables: Tensor) -> list[Tensor]:
+        """Return a flat policy, flow, values and Q with the axes and the dtype of the game."""
+        policy, flow, values, q = (table.to(self.dtype) for table in tables)
         return [layout.public(policy), layout.public_flow(flow), layout.public(values, 0), layout.public(q)]
 
     def _solution(self, figures: list[Solution], gaps: Tensor, steps: Tensor, tables: list[Tensor]) -> Solution:

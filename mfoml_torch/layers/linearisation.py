@@ -4,21 +4,21 @@ import sys
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.checks import NOISE
 from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.evaluation import Evaluation, kernels_along
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.jacobian import Jacobian, pulled_back
+from mfoml_torch.core.linear.derivatives import differentiate
+from mfoml_torch.core.matrices import as_array, ratio
 from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.policies import NOISE
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.layers.adjoint import Adjoint, Tangent
 from mfoml_torch.layers.support import actions_in_use
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.linear.conditions import as_array, ratio
-from mfoml_torch.solvers.linear.derivatives import differentiate
-from mfoml_torch.solvers.problem import Problem
 
 # The relative difference between two derivations of a gradient that counts as a kink.
 _AGREEMENT = 1e-5
@@ -28,22 +28,22 @@ _KINK = "since it breaks a tie between actions or brings one into use. Use a tem
 class Linearisation:
     """All that derivatives need at an equilibrium `policy`, none of which depends on the solver's steps.
 
-    It is all taken at once, since the game may have changed by the time of a backward pass. `modules` are those of the
-    game's standard form, holding the `tensors` that an error may name. Tables have the shape of that form.
+    It is all taken at once, since the game may have changed by the time of a backward pass. `game` is the problem's
+    own, but with the derivatives in the `tensors` that an error may name.
     """
 
     def __init__(
-        self, problem: Problem, goal: Goal, policy: Tensor, modules: CheckedModules, tensors: Mapping[str, Tensor]
+        self, problem: Problem, goal: Goal, policy: Tensor, game: FlatGame, tensors: Mapping[str, Tensor]
     ) -> None:
-        conditions, here = problem.conditions, problem.evaluate_standard(policy)
-        conditions.plan.check_size("EquilibriumLayer", "Use fewer steps or states. For no gradients, use solve.")
-        self.conditions, self.temperature, self.names = conditions, goal.temperature, list(tensors)
+        timeline, here = problem.timeline, problem.evaluate(policy)
+        problem.plan.check_size("EquilibriumLayer", "Use fewer steps or states. For no gradients, use solve.")
+        self.problem, self.temperature, self.names = problem, goal.temperature, list(tensors)
         self.policy, self.flow, q = as_array(here.policy), as_array(here.flow), goal.q_values(here)
         values, masses = values_of(q, goal.temperature), self.flow.sum(-1, keepdims=True)
         self.failure: NoGradient | None = None
         try:
-            _check_one_long_run(here)
-            self.jacobian = Jacobian(modules, here.flow, values)
+            timeline.check_decided(here.inflow, here.flow, problem.game.moves.along(here.flow))
+            self.jacobian = Jacobian(game, here.flow, values)
             self.jacobian.check(problem.structure.noise)
         except NoGradient as error:  # it matters only if a derivative is asked for
             self.failure = error
@@ -51,33 +51,33 @@ class Linearisation:
         self.sources = _sources(self.jacobian, tensors)
         supports = [(self.flow, self.policy, masses)]
         if not goal.temperature:
-            count = conditions.timeline.n_games
-            supports, gap = [], here.step_gaps.view(-1, count).sum(0).max().item()
-            # Less is a link between crowds, and no crowd.
-            first = conditions.timeline.levels(here.flow)[0].sum(-1) > sys.float_info.epsilon
-            for used in actions_in_use(conditions, self.flow, as_array(values), as_array(q), gap):
-                live = as_array(conditions.timeline.reachable(first, here.kernels, conditions.as_tensor(used)))
+            supports, gap = [], timeline.per_game(here.node_gaps, torch.sum).max().item()
+            # A state with less mass than rounding only links recurrent classes, and belongs to none.
+            sources = (timeline.times(here.flow) == 0)[:, None] | (here.inflow > 0)
+            first = sources & (here.flow.sum(-1) > sys.float_info.epsilon)
+            for used in actions_in_use(problem, self.flow, as_array(values), as_array(q), gap):
+                live = as_array(timeline.reachable(first, here.kernels, problem.as_tensor(used)))
                 moving = np.maximum(masses, NOISE) * live.any(-1, keepdims=True)
                 supports.append((self.flow * live, used / used.sum(-1, keepdims=True), moving))
         self.tangents, self.adjoints = [], []
         for flow, shares, moving in supports:
-            derivatives = differentiate(conditions, conditions.at(flow, flow > 0), as_array(values))
-            self.tangents.append(Tangent(conditions, self.jacobian, derivatives, shares, moving, goal.temperature))
-            self.adjoints.append(Adjoint(conditions, self.jacobian, derivatives, shares, moving, goal.temperature))
+            derivatives = differentiate(problem, problem.at(flow, flow > 0), as_array(values))
+            self.tangents.append(Tangent(problem, self.jacobian, derivatives, shares, moving, goal.temperature))
+            self.adjoints.append(Adjoint(problem, self.jacobian, derivatives, shares, moving, goal.temperature))
         # Here the flow tells the policy's change with more digits than Q does.
-        self.heavy = (supports[0][2] > 0) & (masses > goal.temperature / problem.probe.scale)
+        self.heavy = (supports[0][2] > 0) & (masses > goal.temperature / problem.structure.scale)
 
     def pushed_forward(self, q_change: Tensor, arrivals_change: Tensor) -> tuple[Tensor, Tensor]:
         """Return the changes of the policy and the flow, from those that the parameters make in Q and the arrivals."""
         if self.failure is not None:
             raise self.failure
-        a, b = np.where(self.conditions.allowed, as_array(q_change), 0), as_array(arrivals_change)
+        a, b = np.where(self.problem.mask, as_array(q_change), 0), as_array(arrivals_change)
         solution, *others = (tangent.solve(a, b, everywhere=self.temperature > 0) for tangent in self.tangents)
         norm = self.tangents[0].norm
         for other in others:
             # How ties are split may differ. The masses and the values may not.
             one, two = (
-                np.stack([x[..., :-1].sum(-1) * self.conditions.probe.scale, x[..., -1] * self.flow.sum(-1)], 1)
+                np.stack([x[..., :-1].sum(-1) * self.problem.structure.scale, x[..., -1] * self.flow.sum(-1)], 1)
                 for x in (solution, other)
             )
             if (norm(one - two) > _AGREEMENT * (norm(one) + norm(self.flow * a))).any():
@@ -86,7 +86,7 @@ class Linearisation:
         policy_change = self._per_mass(flow_change - self.policy * flow_change.sum(-1, keepdims=True))
         if self.temperature:
             policy_change += self._by_softmax(self.tangents[0].product(solution)[0] + a)
-        return self.conditions.as_tensor(policy_change), self.conditions.as_tensor(flow_change.copy())
+        return self.problem.as_tensor(policy_change), self.problem.as_tensor(flow_change.copy())
 
     def pulled_back(
         self, of_policy: Tensor, of_flow: Tensor, wanted: set[int], everywhere: bool
@@ -99,7 +99,7 @@ class Linearisation:
             raise self.failure
         # A logarithm of the whole table leaves NaN at the zeros, even if the loss reads none of them.
         of_policy, of_flow = (
-            x.masked_fill(x.isnan() & self.conditions.as_tensor(table == 0), 0)
+            x.masked_fill(x.isnan() & self.problem.as_tensor(table == 0), 0)
             for x, table in ((of_policy, self.policy), (of_flow, self.flow))
         )
         if not (checks.all_finite(of_policy) and checks.all_finite(of_flow)):
@@ -109,15 +109,14 @@ class Linearisation:
         a, direct = as_array(of_flow) + self._per_mass(centred), np.zeros((*centred.shape[:2], centred.shape[2] + 1))
         direct[..., :-1] = self._by_softmax(centred) if self.temperature else 0
         through_q, b = self.adjoints[0].product(direct)
-        right, size = (a + through_q, b, everywhere), self.conditions.probe.scale * self.adjoints[0].norm(direct)
+        right, size = (a + through_q, b, everywhere), self.problem.structure.scale * self.adjoints[0].norm(direct)
         solution, *others = (adjoint.solve(*right, size=size) + direct for adjoint in self.adjoints)
         noise = np.random.default_rng(0).standard_normal(solution.shape)
         if not self.temperature:  # where the system is singular, another start ends at another solution
             others.append(self.adjoints[0].solve(*right, start=solution * (1 + noise)))
         # The sizes that the solution would have if nothing cancelled, even where it is 0.
-        units = np.append(self.flow / self.conditions.probe.scale, np.ones_like(self.flow[..., :1]), -1)
-        largest = abs(a).reshape(-1, count := self.conditions.timeline.n_games, a[0].size).max((0, 2))
-        largest = np.tile(largest, len(a) // count)[:, None, None]
+        units = np.append(self.flow / self.problem.structure.scale, np.ones_like(self.flow[..., :1]), -1)
+        largest = self.problem.timeline.per_node(self.problem.timeline.per_game(abs(a), np.max))
         unwanted = {name for number, name in enumerate(self.names) if number not in wanted}
         sources = {name: tensor for name, tensor in self.sources.items() if name not in unwanted}
         self._check(sources, solution, others, noise * (abs(solution) + 1e-3 * largest * units))
@@ -141,8 +140,9 @@ class Linearisation:
             if not checks.all_finite(gradient):
                 raise NoGradient(f"{name}: its gradient is not finite. Keep the modules finite where a flow is 0.")
         # No game may hide another's kink, by its size or by a kink that cancels it. So each gets a weight of about 1.
-        norm, count = self.adjoints[0].norm, self.conditions.timeline.n_games
-        weights = ratio((2 + np.cos(np.arange(len(typical)) % count))[:, None, None], norm(typical))
+        norm, timeline = self.adjoints[0].norm, self.problem.timeline
+        count = len(timeline.games)
+        weights = ratio(timeline.per_node(2 + np.cos(np.arange(count))), norm(typical))
         for other in others:
             if (norm(other - solution) <= _AGREEMENT / 100 * norm(typical)).all():
                 continue
@@ -154,16 +154,7 @@ class Linearisation:
                     raise NoGradient(f"{name}: the equilibrium has a kink in it here, {_KINK}")
 
     def _split(self, x: np.ndarray) -> tuple[Tensor, Tensor]:
-        return self.conditions.as_tensor(x[..., :-1]), self.conditions.as_tensor(x[..., -1])
-
-
-def _check_one_long_run(here: Evaluation) -> None:
-    """Refuse a stationary game in which the choices of the first steps decide how much mass each closed class gets."""
-    if not here.modules.timeline.is_decided(here.modules.initial, here.flow, kernels_along(here.modules, here.flow)):
-        raise NoGradient(
-            "From initial, agents can end in several closed classes of states, and the long run does not show how "
-            "they choose. Start them within those classes, or use a finite horizon."
-        )
+        return self.problem.as_tensor(x[..., :-1]), self.problem.as_tensor(x[..., -1])
 
 
 def _sources(jacobian: Jacobian, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

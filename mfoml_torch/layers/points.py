@@ -1,20 +1,19 @@
 """The derivatives of all games of one call of the layer."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, differentiating, evaluating
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.modes import NoGradient, differentiating
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.core.pruning import unguarded
+from mfoml_torch.core.transforms.batch import by_level, by_variant
 from mfoml_torch.layers.linearisation import Linearisation
-from mfoml_torch.layers.solving import Group, Solving, by_game, by_step
+from mfoml_torch.layers.solving import Group, Solving
 from mfoml_torch.layers.variants import named, naming, picked
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.problem import Problem
 
 
 class Points:
@@ -49,8 +48,10 @@ class Points:
                         raise NoGradient("Games that were solved together are asked for different derivatives.")
                     for turn in zip(*(entries[game] for game in games), strict=True):
                         picked = torch.tensor(turn, device="cpu")
-                        mapped = linear_map(self.points[games], *(by_step(x[picked]) for x in vectors))
-                        results |= zip(turn, zip(*(by_game(x, len(games)) for x in mapped), strict=True), strict=True)
+                        mapped = linear_map(self.points[games], *(by_level(x[picked]) for x in vectors))
+                        results |= zip(
+                            turn, zip(*(by_variant(x, len(games)) for x in mapped), strict=True), strict=True
+                        )
             except NoGradient as error:
                 if len(games) == 1:
                     raise
@@ -64,11 +65,11 @@ class Points:
         variants = self.solved.variants
 
         def unchanged(index: int) -> bool:
-            solution, problem = self.solved.solutions[index], variants.problem()
-            q = self.goal.q_values(problem.evaluate_standard(self._policy(index)))
-            return torch.allclose(q, solution.q_values, 1e-9, 1e-9 * problem.probe.size)
+            solution, problem = self.solved.solutions[index], Problem(variants.lowered()[0])
+            q = self.goal.q_values(problem.evaluate(self._policy(index)))
+            return torch.allclose(q, solution.q_values, 1e-9, 1e-9 * problem.structure.size)
 
-        with evaluating(variants.game):
+        with variants.in_use():
             if not all(variants.standing_in(picked(self.solved.batch, i), partial(unchanged, i)) for i in games):
                 return False
             for index in games:
@@ -80,9 +81,10 @@ class Points:
         variants = self.solved.variants
 
         def run() -> Linearisation:
-            modules, named = variants.checked(), dict(zip(variants.names, own, strict=True))
+            game, named = variants.lowered()[0], dict(zip(variants.names, own, strict=True))
             with torch.no_grad():
-                return Linearisation(problem or variants.problem(), self.goal, self._policy(index), modules, named)
+                plain = problem or Problem(variants.lowered()[0])
+                return Linearisation(plain, self.goal, self._policy(index), game, named)
 
         with differentiating(), unguarded(), naming(self.solved.label(index)):
             own = self._leaves(index)
@@ -90,12 +92,12 @@ class Points:
 
     def _add_joint(self, group: Group) -> bool:
         variants = self.solved.variants
-        with differentiating(), unguarded(), suppress(RuntimeError, ValueError):
+        with differentiating(), unguarded():
             own = self._leaves(group.games)
-            modules = CheckedModules(variants.side_by_side(own, len(group.games)))
+            game = variants.side_by_side(own, group.games)
             with torch.no_grad():
                 named = dict(zip(variants.names, own, strict=True))
-                point = Linearisation(group.problem, self.goal, group.policy, modules, named)
+                point = Linearisation(group.problem, self.goal, group.policy, game, named)
             if point.failure is None:
                 self.points[tuple(group.games)] = point
         return tuple(group.games) in self.points
@@ -106,4 +108,4 @@ class Points:
         return [x.clone().requires_grad_(wanted) for x, wanted in zip(own, self.tracked, strict=True)]
 
     def _policy(self, index: int) -> Tensor:
-        return self.solved.solutions[index].policy[: self.solved.variants.n_steps].contiguous()
+        return self.solved.solutions[index].policy.contiguous()

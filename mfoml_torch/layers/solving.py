@@ -9,26 +9,28 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from mfoml_torch.core.checks import NotFiniteError
 from mfoml_torch.core.deadline import clock
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.policies import proportional, uniform_policy
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.core.tables import BLOCK
+from mfoml_torch.core.transforms.batch import by_level, by_variant
 from mfoml_torch.layers.variants import Variants, naming, picked
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
-from mfoml_torch.solvers.driver import drive
+from mfoml_torch.solvers.driver import QUIET_SECONDS, drive
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import Attempt, InTurn
 from mfoml_torch.solvers.logit import LogitNewton
 from mfoml_torch.solvers.newton import Newton
 from mfoml_torch.solvers.path_following import PathDownTo
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.rules import finishing_rule
 from mfoml_torch.solvers.solution import Record, Solution
 
 # Twice the room that the default tolerance leaves above rounding, so that only a goal well in reach is pursued.
 _ROUNDINGS = 32
-_FINISHING_STEPS, _QUIET_SECONDS = 30, 2.0
+_FINISHING_STEPS = 30
 # Fewer games do not repay `vmap`. With more, the shortest step among them holds back too many.
 _FEWEST, _MOST = 4, 64
 # Solving side by side saves the overhead of a step, which takes about as long as this many flops.
@@ -50,13 +52,14 @@ class Solving:
     """Solves the variants with a `batch` of plain stand-ins, from flat policies `starts` `[B, T, S, A]` if any.
 
     With another number of starts, each game starts from the last equilibrium, as in a loop. `run` fills `groups`, and
-    `solutions` by index, whose tables have the shape of the game's standard form.
+    `solutions` by index, which are flat. A table of the game has `n_entries`.
     """
 
     variants: Variants
     batch: Sequence[Tensor]
     starts: Tensor | None
     count: int
+    n_entries: int
     batched: bool
     temperature: float
     tol: float | None
@@ -84,10 +87,8 @@ class Solving:
         if self.count == 1:
             self._alone(0)
             return
-        game, games = self.variants.game, list(range(self.count))
-        varied = {name for name, x in zip(self.variants.names, self.batch, strict=True) if len(x) > 1}
-        possible = game.horizon is not None and not varied & {"shares", "shocks.initial", "shocks.transition"}
-        size = max(min(_MOST, BLOCK // (2 * game.allowed.numel())), 1) if possible else 1
+        games = list(range(self.count))
+        size = max(min(_MOST, BLOCK // (2 * self.n_entries)), 1) if self.variants.fit_together(self.batch) else 1
         if self.temperature and self.last is None:  # from a neighbour's equilibrium, the others need no path
             self._alone(games.pop(0))
         size = math.ceil(len(games) / math.ceil(len(games) / size))
@@ -101,27 +102,29 @@ class Solving:
 
     def _alone(self, index: int) -> None:
         def run() -> None:
-            problem = self.variants.problem()
-            self._keep([index], problem, self._solve(problem, self._start(problem, [index]), self.tol))
+            game, layout = self.variants.lowered()
+            problem = Problem(game)
+            self._keep([index], problem, self._solve(problem, self._start(problem, [index]), self.tol, layout=layout))
 
         with naming(self.label(index)):
             self.variants.standing_in(picked(self.batch, index), run)
 
     def _together(self, games: list[int]) -> list[int]:
-        """Solve games side by side, and return those that are left. Alone, each will show its own fault, if any."""
+        """Solve games side by side, and return those that are left."""
         if len(games) < _FEWEST or not self.seconds_left:
             return games
+        problem = Problem(self.variants.side_by_side(picked(self.batch, games), games))
         try:
-            problem = Problem(self.variants.side_by_side(picked(self.batch, games), len(games)))
-            problem.probe.ending = self.variants.game.terminal_reward is not None
-            if not problem.conditions.plan.affordable or problem.conditions.plan.work > len(games) * _OVERHEAD:
+            if not problem.plan.affordable or problem.plan.work > len(games) * _OVERHEAD:
                 return games
-            sizes = torch.tensor([[part.probe.scale, part.probe.size] for part in problem.parts], dtype=torch.float64)
+            sizes = torch.tensor(
+                [[part.structure.scale, part.structure.size] for part in problem.parts], dtype=torch.float64
+            )
             ratios = (sizes / sizes[sizes[:, 0].argmin()]).nan_to_num(1)
             if not (alike := ((ratios <= _ALIKE) & (ratios >= 1 / _ALIKE)).all(1)).all():
                 return self._together(_among(games, alike)) + self._together(_among(games, ~alike))
             return self._jointly(games, problem)
-        except (RuntimeError, ValueError, TypeError):  # such as a module that `vmap` cannot follow
+        except NotFiniteError:  # as at a best response with -log(mass); alone, a game keeps clear of it or is named
             return [index for index in games if index not in self.solutions]
 
     def _jointly(self, games: list[int], problem: Problem) -> list[int]:
@@ -139,18 +142,17 @@ class Solving:
         if met.all():
             self._keep(games, problem, solution, torch.stack(gaps, 1))
             return []
-        policies = by_game(solution.policy, len(games))[:, : self.variants.n_steps]
+        policies = by_variant(solution.policy, len(games))
         self.first |= zip(_among(games, met), policies[met], strict=True)
         return self._together(_among(games, met)) + _among(games, ~met)
 
     def _start(self, problem: Problem, games: list[int]) -> Tensor:
         """Return the games' own first policies, or else the last equilibrium that was found."""
-        uniform, horizon = uniform_policy(problem.flat), self.variants.n_steps
-        starts = by_game(uniform, len(games)).clone()
+        starts = by_variant(problem.game.uniform(), len(games)).clone()
         for start, index in zip(starts, games, strict=True):
             if (policy := self.first.get(index, self.last)) is not None:
-                start[:horizon] = policy[:horizon]
-        return proportional(by_step(starts), problem.allowed)  # the mask may have changed since the last call
+                start[: len(policy)] = policy[: len(start)]
+        return proportional(by_level(starts), problem.allowed)  # the mask may have changed since the last call
 
     def _solve(
         self, problem: Problem, first: Tensor, tol: float | None, solver: InTurn | None = None, **options: Any
@@ -169,9 +171,9 @@ class Solving:
 
     def _keep(self, games: list[int], problem: Problem, solution: Solution, gaps: Tensor | None = None) -> None:
         """Keep each game's part of a solution. `gaps` `[B, steps + 1]` are the exploitabilities of several."""
-        here = problem.evaluate_standard(solution.policy)
+        here = problem.evaluate(solution.policy)
         q = Goal(self.temperature).q_values(here)
-        tables = (by_game(x, len(games)) for x in (here.policy, here.flow, values_of(q, self.temperature), q))
+        tables = (by_variant(x, len(games)) for x in (here.policy, here.flow, values_of(q, self.temperature), q))
         self.groups.append(Group(games, problem, solution.policy))
         for place, (index, policy, flow, values, q) in enumerate(zip(games, *tables, strict=True)):
             own = replace(solution, converged=True, policy=policy, flow=flow, values=values, q_values=q)
@@ -179,7 +181,7 @@ class Solving:
                 history = [Record(gap, x.seconds) for gap, x in zip(gaps[place].tolist(), own.history, strict=True)]
                 own = replace(own, exploitability=history[-1].exploitability, history=history)
             self.solutions[index], self.last = own, policy
-        if self.progress and len(self.solutions) < self.count and clock() > self.began + _QUIET_SECONDS:
+        if self.progress and len(self.solutions) < self.count and clock() > self.began + QUIET_SECONDS:
             self.bar = self.bar or tqdm(desc="Solving", total=self.count, unit="game", leave=False)
             self.bar.update(len(self.solutions) - self.bar.n)
 
@@ -192,19 +194,9 @@ def _joint_rule(problem: Problem, goal: Goal, first: Tensor) -> Iterator[Attempt
         yield Attempt(Newton(), None, patience=15)
         return
     newton = Attempt(LogitNewton(goal.temperature), None, patience=4, share=0.5)
-    if not torch.equal(first, uniform := uniform_policy(problem.flat)):
+    if not torch.equal(first, uniform := problem.game.uniform()):
         yield newton
     yield from (Attempt(PathDownTo(goal.temperature), uniform, patience=30), newton)
-
-
-def by_game(table: Tensor, count: int) -> Tensor:
-    """Return a table `[T·B, ...]` of `count` games side by side as `[B, T, ...]`."""
-    return table.unflatten(0, (-1, count)).transpose(0, 1)
-
-
-def by_step(tables: Tensor) -> Tensor:
-    """Undo `by_game`."""
-    return tables.transpose(0, 1).flatten(0, 1)
 
 
 def _among(games: list[int], flags: Tensor) -> list[int]:

@@ -1,117 +1,111 @@
-"""A game with stand-ins for its tensors: one variant at a time, or many side by side as one game."""
+"""A game with stand-ins for its tensors: one variant at a time, or many side by side as one flat game."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mfoml_torch.core.calling import floating_tensors, standing_in
-from mfoml_torch.core.game import Game, n_steps, varied
-from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.modules import CheckedModules, initial_distribution
-from mfoml_torch.core.standard import standard_form
-from mfoml_torch.core.tree import line, side_by_side
-from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.core.flat import FlatGame
+from mfoml_torch.core.game import Game, lowered, replaced
+from mfoml_torch.core.modes import NoGradient, evaluating
+from mfoml_torch.core.transforms import batched
 from mfoml_torch.solvers.solution import NotConverged
 
 Result = TypeVar("Result")
 
+# Games in which one of these differs have other timelines or masses.
+_SHAPING = {"discount", "shares", "shocks.initial", "shocks.transition"}
+
+
+def tensors_of(game: Game) -> dict[str, Tensor]:
+    """Return all that may have a stand-in, by name. A discount may, even if it is a number."""
+    named = floating_tensors(game)
+    return (
+        named
+        if "discount" in named
+        else named | {"discount": torch.as_tensor(game.discount, device=game.initial.device)}
+    )
+
 
 class Variants:
-    """A game, and the `names` of the tensors that have stand-ins.
+    """A game, and the `names` of the tensors that have stand-ins. It hands the layer's other parts flat games alone.
 
     A batch of stand-ins has a first axis B, which has the length 1 in one that all variants share.
     """
 
     def __init__(self, game: Game, names: Sequence[str]) -> None:
-        self.game, self.names, self.shapes = game, names, {name: x.shape for name, x in floating_tensors(game).items()}
-        self.n_steps = n_steps(game)
+        self._game, self.names, self._shapes = game, names, {name: x.shape for name, x in tensors_of(game).items()}
+        self._vectorises = True  # as far as is known
+
+    def in_use(self) -> Any:
+        """Return the context in which a thread has the game to itself."""
+        return evaluating(self._game)
 
     def standing_in(self, tensors: Sequence[Tensor], function: Callable[[], Result]) -> Result:
         """Run a function while the game holds one variant's `tensors` in place of its own."""
-        shaped = {name: x.expand(self.shapes[name]) for name, x in zip(self.names, tensors, strict=True)}
-        return standing_in(self.game, shaped, function)
+        named = {name: x.expand(self._shapes[name]) for name, x in zip(self.names, tensors, strict=True)}
+        own = vars(self._game)
+        if "discount" not in named or "discount" not in own:
+            return standing_in(self._game, named, function)
+        number, own["discount"] = own["discount"], named.pop("discount")
+        try:
+            return standing_in(self._game, named, function)
+        finally:
+            own["discount"] = number
 
-    def problem(self) -> Problem:
-        """Return the problem of the variant that stands in."""
-        return Problem(varied(self.game, initial=self.game.initial.detach().double()))
+    def lowered(self) -> tuple[FlatGame, Any]:
+        """Return the variant that stands in, flat and in float64, and its layout."""
+        return lowered(replaced(self._game, initial=self._game.initial.double()))
 
-    def checked(self) -> CheckedModules:
-        """Return the modules of its standard form."""
-        return CheckedModules(standard_form(varied(self.game, initial=self.game.initial.double())))
+    def fit_together(self, batch: Sequence[Tensor]) -> bool:
+        """Tell whether the variants of a batch can be put `side_by_side`."""
+        differing = {name for name, x in zip(self.names, batch, strict=True) if len(x) > 1}
+        return self._game.horizon is not None and not differing & _SHAPING
 
-    def side_by_side(self, batch: Sequence[Tensor], count: int) -> Game:
-        """Return the standard forms of `count` finite games with equal shares as one, whose timeline branches."""
-        # All stand in, in float64, since the standard form would otherwise keep copies of the first game's.
-        named = {name: x[None] for name, x in floating_tensors(self.game).items() if name not in self.names}
+    def side_by_side(self, batch: Sequence[Tensor], indices: Sequence[int]) -> FlatGame:
+        """Return the variants of a batch as one game. An error names one by its entry of `indices`."""
+        # All stand in, in float64, since the flat game would otherwise keep copies of the first variant's.
+        named = {name: x[None] for name, x in floating_tensors(self._game).items() if name not in self.names}
         named |= zip(self.names, batch, strict=True)
-        whole, batch = Variants(self.game, list(named)), [x.double() for x in named.values()]
-        modules = whole.standing_in(picked(batch, 0), whole.checked)
-        if whole.standing_in(picked(batch, 0), lambda: modules.returns_successors):
-            raise ValueError("Games whose successors move are solved in turn.")
+        whole, batch = Variants(self._game, list(named)), [x.double() for x in named.values()]
+        first = whole.standing_in(picked(batch, 0), whole.lowered)[0]
 
-        def for_each(function: Callable[[Tensor], Tensor], tables: Tensor) -> Tensor:
-            return vectorised(lambda x, *own: whole.standing_in(own, partial(function, x)), tables, *batch)
+        def for_each(function: Callable[[Tensor], Sequence[Tensor]], tables: Tensor) -> list[Tensor]:
+            return whole.for_each(lambda _, table: function(table), indices, batch, tables)
 
-        game, roots = modules.game, initial_distribution(modules.game).expand(count, -1)
-        tree = game.layout.tree or line(game.shape[0], roots)
-        assert isinstance(game, Game)
-        return varied(
-            game,
-            reward=_SideBySide(modules.reward, for_each, count, 2),
-            transition=_SideBySide(partial(modules.transition, trusted=True), for_each, count, 3, modules.successors),
-            horizon=count * game.shape[0],
-            _flattened=replace(game.layout, flattened=True, tree=side_by_side(tree, count)),
-            action_mask=None if game.action_mask is None else game.allowed.repeat_interleave(count, 0),
-            _roots=for_each(lambda _: initial_distribution(whole.checked().game), roots)
-            if len(named["initial"]) > 1
-            else roots,
-        )
+        inflows = first.inflow.expand(len(indices), -1, -1)
+        if len(named["initial"]) > 1:
+            (inflows,) = for_each(lambda _: [whole.lowered()[0].inflow], inflows)
+        return batched(first, inflows, for_each)
 
-
-class _SideBySide(nn.Module):
-    """Calls each game's `module` for its own steps. A step's result has `n_axes`."""
-
-    def __init__(
+    def for_each(
         self,
-        module: Callable[[Tensor, Tensor], Tensor],
-        for_each: Callable[..., Tensor],
-        count: int,
-        n_axes: int,
-        successors: Tensor | None = None,
-    ) -> None:
-        super().__init__()
-        self.module, self.for_each, self.count, self.n_axes, self.successors = (
-            module,
-            for_each,
-            count,
-            n_axes,
-            successors,
-        )
+        function: Callable[..., Sequence[Tensor]],
+        indices: Sequence[int],
+        batch: Sequence[Tensor],
+        *tables: Tensor,
+    ) -> list[Tensor]:
+        """Stack `function(stand_ins, *tables)` for each variant while it stands in: by `vmap`, or else in a loop."""
 
-    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        count, axis = self.count, -1 - self.n_axes
-        games = torch.arange(count, device=t.device)
-        times = torch.atleast_1d(t)[..., ::count] // count
-        whole = torch.equal(t, (count * times[..., None] + games).flatten(-2))
-        if whole:
-            flows = flow.unflatten(-3, (-1, count)).movedim(-3, 0)
-        else:  # the steps are no whole levels, so every game is asked about each
-            times, flows = t // count, flow.expand(count, *flow.shape)
-        results = self.for_each(partial(self.module, times), flows)
-        if results.ndim == -axis and results.stride(0) == 0:  # one kernel for all steps of all games
-            return results[0]
-        results = results.movedim(0, axis).expand(*times.shape, *[-1] * -axis)
-        return (
-            results.flatten(axis - 1, axis)
-            if whole
-            else results[games == t[..., None] % count].view(*t.shape, *results.shape[axis + 1 :])
-        )
+        def one(*own: Tensor) -> Sequence[Tensor]:
+            tensors = own[len(tables) :]
+            return self.standing_in(tensors, partial(function, tensors, *own[: len(tables)]))
+
+        if self._vectorises and len(indices) > 1:
+            try:
+                return list(vectorised(one, *tables, *batch))
+            except (RuntimeError, ValueError, TypeError):  # the loop meets a true fault again, and names its game
+                self._vectorises = False
+        results = []
+        for place, index in enumerate(indices):
+            with naming(index):
+                results.append(one(*picked([*tables, *batch], place)))
+        return [torch.stack(torch.broadcast_tensors(*x)) for x in zip(*results, strict=True)]
 
 
 def picked(batch: Sequence[Tensor], index: int | list[int]) -> list[Tensor]:

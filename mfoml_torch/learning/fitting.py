@@ -10,14 +10,13 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game, by_shock, varied
+from mfoml_torch.core.game import Game
 from mfoml_torch.core.modes import evaluating
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.results import provisional
 from mfoml_torch.learning.store import EpisodeStore
 from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
 from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.losses import mean_loss, n_steps, ruled_out
+from mfoml_torch.models.losses import Explaining, mean_loss, n_steps, ruled_out
 
 MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
 
@@ -92,7 +91,7 @@ class Fitter(nn.Module):
             if loss is None:
                 rounded = name == "transition" and torch.is_autocast_enabled(stored.flow.device.type)
                 with game.transition.register_forward_hook(_renormalised) if rounded else nullcontext():
-                    loss = _checked_loss(name, _modules(game, name), stored, rows)
+                    loss = _checked_loss(name, _explaining(game, name), stored, rows)
             losses[f"{name}_loss"] = loss
         return losses
 
@@ -111,9 +110,9 @@ class Fitter(nn.Module):
         if "transition" not in trained(game) or not len(stored) or game.successors is not None:
             return
         with settled(game):
-            if not (modules := _modules(game, "transition")).returns_successors:
+            if not (model := _explaining(game, "transition")).returns_successors:
                 return
-            share = ruled_out(modules, stored, range(len(stored))[-_CHECKED_EPISODES:])
+            share = ruled_out(model, stored, range(len(stored))[-_CHECKED_EPISODES:])
         if share > _RULED_OUT:
             rank_zero_warn(
                 f"transition: gives no chance to {share:.0%} of the observed moves, and gradient steps learn nothing "
@@ -157,7 +156,7 @@ def scores(game: Game, experience: Experience) -> dict[str, Tensor]:
     """Return each estimator's loss on episodes. A table is refitted as a whole, so its loss would tell little."""
     with settled(game):
         return {
-            f"{name}_loss": _checked_loss(name, _modules(game, name), experience)
+            f"{name}_loss": _checked_loss(name, _explaining(game, name), experience)
             for name in ("reward", "transition")
             if n_steps(name, experience) and not abilities(getattr(game, name)).is_table
         }
@@ -174,9 +173,9 @@ def _renormalised(module: nn.Module, inputs: Any, rows: Any) -> Any:
 _ADVICE = "Lower the optimizer's learning rate, and keep the module finite where a flow is 0, as in log(mass + 1e-6)."
 
 
-def _checked_loss(name: str, modules: CheckedModules, experience: Experience, rows: Tensor | None = None) -> Tensor:
+def _checked_loss(name: str, model: Explaining, experience: Experience, rows: Tensor | None = None) -> Tensor:
     try:
-        loss = mean_loss(name, modules, experience, rows)
+        loss = mean_loss(name, model, experience, rows)
     except checks.NotFiniteError as error:
         raise checks.NotFiniteError(f"{error} {_ADVICE}") from error
     if not math.isfinite(loss.item()):
@@ -195,11 +194,10 @@ def _warn_of_scale(first: Experience, loss: float, reward: nn.Module) -> None:
         )
 
 
-def _modules(game: Game, name: str) -> CheckedModules:
-    """Return the module that is named in its own dtype, which is where it trains fastest."""
+def _explaining(game: Game, name: str) -> Explaining:
+    """Return the game in the dtype of the module that is named, which is where it trains fastest."""
     dtype = next((parameter.dtype for parameter in _trainable(getattr(game, name))), game.initial.dtype)
-    other = "transition" if name == "reward" else "reward"  # casting its sums would cost more than a gradient step
-    return CheckedModules(varied(by_shock(varied(game, initial=game.initial.to(dtype))), **{other: nn.Identity()}))
+    return Explaining(game, dtype)
 
 
 def _trainable(module: nn.Module) -> list[nn.Parameter]:

@@ -10,7 +10,15 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, check_no_shocks, shape_by_step, varied
+from mfoml_torch.core.game import (
+    Game,
+    check_finite_horizon,
+    check_game,
+    check_no_shocks,
+    plain_discount,
+    replaced,
+    shape_by_step,
+)
 from mfoml_torch.core.results import check_policy, provisional
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.population.nash.nash_conv import nash_conv, with_explorer
@@ -69,9 +77,9 @@ class RegretMonitor(Callback):
         kinds = [(shape_by_step(game), game.layout.axes, game.layout.n_shocks) for game in (self.game, learner.model)]
         if kinds[0] != kinds[1]:
             raise ValueError(f"RegretMonitor: game has {ours}, but the environment has {theirs}.")
-        if self.game.discount != learner.model.discount:
+        if (discount := plain_discount(self.game)) != learner.model.discount:
             raise ValueError(
-                f"RegretMonitor: game has a discount of {self.game.discount:g}, but the learner works with "
+                f"RegretMonitor: game has a discount of {discount:g}, but the learner works with "
                 f"{learner.model.discount:g}. Give the environment a member `discount`."
             )
         self._learner = learner
@@ -142,7 +150,7 @@ class RegretMonitor(Callback):
         return Population(self._true_game(), env.n_agents, initial_states=getattr(env, "initial_states", None))
 
     def _true_game(self) -> Game:
-        return varied(self.game, initial=self._learner.model.initial.to(self.game.initial))
+        return replaced(self.game, initial=self._learner.model.initial.to(self.game.initial))
 
     @torch.no_grad()
     @provisional()

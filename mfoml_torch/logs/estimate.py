@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game, flat
+from mfoml_torch.core.game import Game
 from mfoml_torch.core.kernels.sparse import successor_table
 from mfoml_torch.core.modes import eager
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.logs.columns import Columns, Roles, option
 from mfoml_torch.logs.groups import TO_POOL, check_populations, refuse_shocks
 from mfoml_torch.logs.lookalikes import settle_spelling
@@ -26,11 +25,11 @@ from mfoml_torch.logs.trajectories import Trajectories
 from mfoml_torch.logs.turnover import with_absences
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
-from mfoml_torch.models.losses import as_arguments, mean_loss
+from mfoml_torch.models.losses import Explaining, mean_loss
 from mfoml_torch.models.saving import save_model
 from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
-from mfoml_torch.solvers.driver import solve
 from mfoml_torch.solvers.solution import Solution
+from mfoml_torch.solvers.solve import solve
 
 _ROLES = ("step", "agent", "state", "action", "reward")
 _HELD_OUT_EVERY = 5
@@ -110,8 +109,8 @@ def estimate(
         spelling: Whether labels such as North and north are one ("loose") or two ("exact").
         missing_steps: Whether those that the log lacks are "empty" steps of the game, or none, to "skip".
     """
-    discount = checks.as_discount("discount", discount)
-    if checks.flag("stationary", stationary) and discount == 1:
+    discount = checks.real_number("discount", discount, above=0)
+    if checks.flag("stationary", stationary) and discount >= 1:
         raise ValueError("discount: a stationary game needs one below 1, such as 0.95.")
     spelling = None if spelling is None else checks.one_of("spelling", spelling, ("exact", "loose"))
     check_missing_steps(missing_steps)
@@ -275,14 +274,14 @@ def _learn(game: Game, data: Trajectories, episodes: np.ndarray) -> None:
 
 
 def _errors(game: Game, data: Trajectories, episodes: np.ndarray) -> dict[str, float]:
-    modules, squares, surprise, n_moves = CheckedModules(flat(game)), 0.0, 0.0, 0.0
+    model, squares, surprise, n_moves = Explaining(game), 0.0, 0.0, 0.0
     for seen, moves in data.experiences(episodes):
         # Agent by agent, since sums of squares would lose a small error beside a large reward.
         t = torch.arange(data.shape[0]).repeat(len(seen), 1)
-        predicted = modules.reward(*as_arguments(modules, t, seen.flow)).flatten(2).gather(2, seen.pair)
+        predicted = model.flat.reward(*model.arguments(t, seen.flow)).flatten(2).gather(2, seen.pair)
         squares += (predicted - seen.reward_sum)[seen.count > 0].square().sum().item()
         if count := moves.count.sum().item():
-            surprise += count * mean_loss("transition", modules, moves, floor=_NEW_MOVE).item()
+            surprise += count * mean_loss("transition", model, moves, floor=_NEW_MOVE).item()
             n_moves += count
     rewards = data.rewards[data.at_steps(np.isin(np.arange(len(data.sizes)), episodes)[:, None]) & data.present]
     error, spread = math.sqrt(squares / len(rewards)), rewards.std().item()

@@ -6,12 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.game import Game, flat
+from mfoml_torch.core.game import Game, lowered
 from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.structure import ignores_flow
+from mfoml_torch.core.structure import Structure, ignores_flow
 from mfoml_torch.logs.trajectories import Trajectories
-from mfoml_torch.solvers.problem import Problem
 
 # An effect of the crowd matters if it reaches this part of the rewards' standard deviation.
 _MATTERS = 0.1
@@ -19,9 +17,9 @@ _MATTERS = 0.1
 
 def depends_on_flow(game: Game) -> bool:
     """Tell whether a fitted game depends on the flow."""
-    inner = flat(game)
-    flow = inner.allowed.to(inner.initial)
-    return not ignores_flow(CheckedModules(inner), flow, flow / flow[0].numel())
+    flat = lowered(game)[0]
+    flow = flat.allowed.to(flat.inflow)
+    return not ignores_flow(flat, flow, flow / flow[0].numel())
 
 
 def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tuple[float, int]:
@@ -36,7 +34,7 @@ def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tupl
         flow: That game's equilibrium.
         noise: The fit's error, as a part of the rewards' standard deviation.
     """
-    flow, by_mass = game.layout.flat_flow(flow), Problem(game).structure.by_mass
+    flow, by_mass = game.layout.flat_flow(flow), Structure(lowered(game)[0]).by_mass
 
     def read(flows: Tensor) -> Tensor:
         return flows.sum(-1) if by_mass else flows.flatten(-2)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, shocks_of, varied
+from mfoml_torch.core.game import Game, check_finite_horizon, check_game, replaced
 from mfoml_torch.core.master import CheckedPolicy, PolicyLike
 from mfoml_torch.core.modes import constant, evaluating
 from mfoml_torch.core.results import check_policy, final_results
@@ -54,7 +54,7 @@ def exploitability_bound(game: Game, policy: PolicyLike, *, seed: int = 0) -> Bo
     generator = torch.Generator().manual_seed(checks.as_seed("seed", seed))
     if not callable(policy):
         return Bound(exact := float(exploitability(game, policy)), exact, True)
-    double = varied(game, initial=game.initial.detach().double())
+    double = replaced(game, initial=game.initial.detach().double())
     checked = CheckedPolicy("policy", policy, double.layout, game.n_actions)
     with final_results(game) as checker, evaluating(game), evaluating(checked):
         sampler = Sampler(double)
@@ -63,8 +63,8 @@ def exploitability_bound(game: Game, policy: PolicyLike, *, seed: int = 0) -> Bo
         rollout = tree or _sampled(sampler, checked.at, generator)
         (first,) = deque(rollout.backward(guessing=tree is None), 1)
     if checker.needed:
-        thinned = None if (shocks := shocks_of(game)) is None else Thinned(shocks, sampler.horizon, limit, generator)
-        check_policy(game if thinned is None else varied(game, shocks=thinned), policy)
+        thinned = None if (shocks := game.shocks) is None else Thinned(shocks, sampler.horizon, limit, generator)
+        check_policy(game if thinned is None else replaced(game, shocks=thinned), policy)
     gains = rollout.gains(first.values)
     above, below = (gains[0], gains[0]) if tree else gains[::2, gains.shape[1] // 2 :]
     lower, upper = max(confidence(below)[0], 0), max(confidence(above)[1], 0)

@@ -1,16 +1,15 @@
 """Drawing histories of shocks by importance sampling, so that rare ones are met too."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core import tree as trees
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.core.tables import compact
-from mfoml_torch.core.tree import Tree, line, side_by_side
 
 
 class Histories(NamedTuple):
@@ -73,10 +72,10 @@ class Thinned(Shocks):
         self.drawn = self.sample(horizon, min(max(limit // horizon, 2), 256), generator).to(self.initial.device)
         self.limit = limit
 
-    def tree(self, horizon: int, n_pairs: int = 1) -> Tree:
+    def tree(self, horizon: int, n_pairs: int = 1) -> trees.Histories:
         with suppress(ValueError):
             return super().tree(horizon, max(checks.MAX_UNKNOWNS // self.limit, n_pairs))
-        return replace(side_by_side(line(horizon, self.initial), len(self.drawn)), shock=self.drawn.T.flatten())
+        return trees.Histories.apart(self.drawn.T, self.initial)
 
 
 def _regimes(horizon: int) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from mfoml_torch.core import checks, storage
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.flows import induced_flow
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, shape_by_step, shocks_of, varied
+from mfoml_torch.core.game import Game, check_finite_horizon, check_game, replaced, shape_by_step
 from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.modes import constant, derived_seed, evaluating, seeded
 from mfoml_torch.core.results import provisional
@@ -174,8 +174,8 @@ class MasterLearner(loop.Learner):
             return
         from mfoml_torch import plots
 
-        game = self.game if self.starts is None else varied(self.game, initial=self.starts[0].to(self.game.initial))
-        generator, shocks = torch.Generator().manual_seed(derived_seed(self.seed, _PICTURE)), shocks_of(game)
+        game = self.game if self.starts is None else replaced(self.game, initial=self.starts[0].to(self.game.initial))
+        generator, shocks = torch.Generator().manual_seed(derived_seed(self.seed, _PICTURE)), game.shocks
         history = None if shocks is None else shocks.sample(game.horizon or 1, 1, generator)[0]
         flow = induced_flow(game, self.policy, history=history)
         figures = {
@@ -201,7 +201,7 @@ class MasterLearner(loop.Learner):
         if _holds_starts(batch):  # a `TensorDataset` gives a list
             starts = _as_starts("batch", self.game, batch[0] if isinstance(batch, list) and len(batch) == 1 else batch)
             games = {
-                derived_seed(seed, batch_idx, index): varied(self.game, initial=start.to(self.game.initial))
+                derived_seed(seed, batch_idx, index): replaced(self.game, initial=start.to(self.game.initial))
                 for index, start in enumerate(starts)
             }
         with provisional() if self.trainer.state.fn == "fit" else nullcontext():

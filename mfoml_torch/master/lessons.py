@@ -45,11 +45,11 @@ class Lesson:
         sampler, shocks, horizon = paths.sampler, paths.histories.shocks, paths.sampler.horizon
         times = torch.arange(horizon, device=shocks.device).unsqueeze(-1).expand_as(shocks)
         mass, allowed = torch.stack(paths.masses[:horizon]), sampler.allowed(times[:, :1])
-        policy, regrets = mass.new_empty(2, *mass.shape, sampler.modules.shape[-1], dtype=torch.float32)
+        policy, regrets = mass.new_empty(2, *mass.shape, sampler.game.shape[-1], dtype=torch.float32)
         for t, level in zip(reversed(range(horizon)), paths.backward(), strict=True):
             q = level.q if allowed is None else level.q.masked_fill(~allowed[t], -torch.inf)
             policy[t], regrets[t] = level.policy, (q.amax(-1, keepdim=True) - q).nan_to_num(posinf=0)
-        weights = sampler.modules.game.discount ** times.to(mass)
+        weights = sampler.game.timeline.plain_discount ** times.to(mass)
         lost = (weights * (mass * (policy * regrets).sum(-1)).sum(-1)).sum() / weights.sum()
         temperature, pull = max(lost.item() * _COLDEST**progress, 1e-30), _PULL * n_steps
         scores = policy.clamp_(min=_RAREST).log_().mul_(1 - pull).sub_(regrets, alpha=pull / temperature)

@@ -20,9 +20,8 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.equations import flow_of, next_masses, q_of, values_of
-from mfoml_torch.core.game import Game, by_shock, shocks_of
+from mfoml_torch.core.game import Game, by_shock
 from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.master.histories import Histories, ShockChain
 
@@ -36,22 +35,22 @@ Critic = Callable[[int, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Sampler:
-    """What the paths of a finite game share: the `chain`, and `modules` whose step t·Z + z is step t under shock z."""
+    """What all paths share: the `chain`, and the flat `game` whose node t·Z + z is step t under shock z."""
 
     def __init__(self, game: Game) -> None:
-        self.modules = CheckedModules(by_shock(game))
-        self.initial, self.horizon = initial_distribution(self.modules.game), game.horizon or 1
-        self.chain = ShockChain(shocks_of(game) or Shocks([1.0], [[1.0]]), self.horizon, self.initial)
+        self.game = by_shock(game)
+        self.initial, self.horizon = self.game.inflow[0], game.horizon or 1
+        self.chain = ShockChain(game.shocks or Shocks([1.0], [[1.0]]), self.horizon, self.initial)
 
     @property
     def entries(self) -> int:
         """The numbers that a path passes through. A fixed kernel is applied in compiled loops, and is not counted."""
-        _, n_states, n_actions = self.modules.shape
-        return self.horizon * n_states * n_actions * (1 if self.modules.fixed_kernel else 1 + self.modules.width)
+        _, n_states, n_actions = self.game.shape
+        return self.horizon * n_states * n_actions * (1 if self.game.moves.fixed() else 1 + self.game.moves.width)
 
     def allowed(self, t: Tensor) -> Tensor | None:
         """Return the action mask `[..., S, A]` of steps `t` `[...]`, if the game has one."""
-        return None if self.modules.game.action_mask is None else self.modules.game.allowed[t * self.chain.n_shocks]
+        return None if self.game.mask is None else self.game.mask[t * self.chain.n_shocks]
 
 
 class Level(NamedTuple):
@@ -75,21 +74,20 @@ class Rollout(ABC):
     """
 
     def __init__(self, sampler: Sampler, choose: Choose) -> None:
-        self.sampler, self.modules, self.choose = sampler, sampler.modules, choose
+        self.sampler, self.game, self.choose = sampler, sampler.game, choose
         self.shocks: list[Tensor] = []
         self.masses: list[Tensor] = []
         self._kept: dict[int, tuple[Tensor, Kernel | None]] = {}
 
     def backward(self, guessing: bool = False) -> Iterator[Level]:
         """Yield the steps from the last on. With `guessing`, a third agent takes the best actions by the critic."""
-        modules, discount, later = self.modules, self.modules.game.discount, None
-        if modules.game.terminal_reward is not None:
-            if not checks.all_finite(later := modules.terminal_reward(self.nodes(-1), self.masses[-1])):
-                later = modules.finite_terminal_reward(self.nodes(-1), self.masses[-1], self._reachable[-1])
-            later = later.expand(2 + 2 * guessing, -1, -1)
+        discount, later = self.game.timeline.plain_discount, None
+        if self.game.n_terminal:
+            nodes = self.nodes(-1) + self.game.n_terminal
+            later = self._rewards(-1, nodes, self.game.allowed[nodes])[..., 0].expand(2 + 2 * guessing, -1, -1)
         for t in reversed(range(len(self.shocks))):
             policy, kernel = self.at(t)
-            q = self._rewards(t, policy)
+            q = self._rewards(t, self.nodes(t), policy)
             q = q.expand(4, -1, -1, -1) if later is None or kernel is None else q_of(q, kernel, later, discount)
             allowed = self._allowed(t)
             best, *_, guessed = q if allowed is None else q.masked_fill(~allowed, -torch.inf)
@@ -104,7 +102,7 @@ class Rollout(ABC):
         return ((values - values[1]) * self.masses[0][: values.shape[1]]).sum(-1)
 
     def nodes(self, t: int) -> Tensor:
-        """Return the steps `[B]` of the sampler's modules at step `t`."""
+        """Return the nodes `[B]` of the sampler's game at step `t`."""
         return t % self.sampler.horizon * self.sampler.chain.n_shocks + self.shocks[t]
 
     def at(self, t: int) -> tuple[Tensor, Kernel | None]:
@@ -112,9 +110,9 @@ class Rollout(ABC):
         if t in self._kept:
             return self._kept[t]
         policy = self.choose(torch.full_like(self.shocks[t], t), self.masses[t], self.shocks[t], self._allowed(t))
-        if t * self.sampler.chain.n_shocks >= self.modules.timeline.n_moves:
+        if t * self.sampler.chain.n_shocks >= self.game.timeline.n_moves:
             return policy, None
-        kernel = self.modules.moves(self.nodes(t), flow_of(self.masses[t], policy))
+        kernel = self.game.kernel(self.nodes(t), flow_of(self.masses[t], policy))
         return policy, kernel.lasting() if kernel.probabilities.ndim == 3 else kernel
 
     def _step(self, masses: Tensor, shocks: Tensor) -> Tensor | None:
@@ -132,12 +130,12 @@ class Rollout(ABC):
     def _allowed(self, t: int) -> Tensor | None:
         return self.sampler.allowed(self.shocks[t].new_full((1,), t))
 
-    def _rewards(self, t: int, policy: Tensor) -> Tensor:
-        flow, nodes = flow_of(self.masses[t], policy), self.nodes(t)
-        if checks.all_finite(rewards := self.modules.reward(nodes, flow)):
+    def _rewards(self, t: int, nodes: Tensor, policy: Tensor) -> Tensor:
+        flow = flow_of(self.masses[t], policy)
+        if checks.all_finite(rewards := self.game.reward(nodes, flow)):
             return rewards
-        needed = self._reachable[t].unsqueeze(-1) & self.modules.game.allowed[nodes]
-        return self.modules.finite_reward(nodes, flow, needed)
+        needed = self._reachable[t].unsqueeze(-1) & self.game.allowed[nodes]
+        return self.game.finite_reward(nodes, flow, needed)
 
     @cached_property
     def _reachable(self) -> list[Tensor]:
@@ -145,7 +143,7 @@ class Rollout(ABC):
         states = [self.masses[0] > 0]
         for t in range(len(self.shocks)):
             if (kernel := self.at(t)[1]) is not None:
-                pairs = states[t].unsqueeze(-1) & self.modules.game.allowed[self.nodes(t)]
+                pairs = states[t].unsqueeze(-1) & self.game.allowed[self.nodes(t)]
                 states.append(self._handed_on(t, next_masses(pairs.to(self.masses[0]), kernel)) > 0)
         return states
 

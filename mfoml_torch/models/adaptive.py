@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modules import step_numbers
-from mfoml_torch.core.tables import blocks
+from mfoml_torch.core.tables import blocks, node_numbers
 from mfoml_torch.models import noise
 from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.experience import Experience
@@ -169,7 +168,7 @@ class AdaptiveReward(LinearReward):
 
 def _predicted(reward: Callable[[Tensor, Tensor], Tensor], flows: Tensor) -> Tensor:
     """Return the rewards at `flows` `[E, T, S, A]`, a few episodes at a time."""
-    return torch.cat([reward(step_numbers(flows[part]), flows[part]) for part in blocks(len(flows), flows[0].numel())])
+    return torch.cat([reward(node_numbers(flows[part]), flows[part]) for part in blocks(len(flows), flows[0].numel())])
 
 
 def _bearable_misfit(counts: Tensor, sums: Tensor, squares: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.equations import crowd
 from mfoml_torch.core.modes import as_list
-from mfoml_torch.core.structure import crowd
 from mfoml_torch.models import features
 from mfoml_torch.models.estimator import Estimator, as_features
 from mfoml_torch.models.experience import Experience

@@ -5,10 +5,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.game import Game, by_shock
+from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.core.stacking import StackedTransition
-from mfoml_torch.core.tree import Tree
+from mfoml_torch.core.tables import compact
+from mfoml_torch.core.tree import Histories
 from mfoml_torch.models.estimator import abilities
 from mfoml_torch.models.experience import Experience, matching_entries
 
@@ -18,42 +19,52 @@ _CHUNK_ENTRIES = 2**20
 _SMOOTHING = 0.01
 
 
-def steps_of(tree: Tree | None, experience: Experience) -> Tensor:
+def steps_of(tree: Histories | None, experience: Experience) -> Tensor:
     """Return `[E, T]`, each step of episodes as an index of a game's tables: its time, or its node of the `tree`."""
     if tree is not None and experience.shock is not None:
         return tree.path(experience.shock)
     return torch.arange(experience.flow.shape[1], device=experience.flow.device).expand(experience.flow.shape[:2])
 
 
-def as_arguments(modules: CheckedModules, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the steps `[...]` of episodes and their flows `[..., (P,) S, A]`, as a flat game takes them."""
-    layout = modules.game.layout
-    return t * (not layout.stationary), Layout(shares=layout.shares).flat_flow(flow.to(modules.dtype))
+class Explaining:
+    """A `game` as losses call it: in a `dtype`, by default its own, and with a node for each step and shock."""
+
+    def __init__(self, game: Game, dtype: torch.dtype | None = None) -> None:
+        self.game, self.dtype = game, dtype or game.initial.dtype
+        self.flat, self.layout = by_shock(game), game.layout
+
+    @property
+    def returns_successors(self) -> bool:
+        """Whether the transition does."""
+        return self.game.successors is None and not _is_dense(self.flat.moves.sample(), self.game.n_states)
+
+    def arguments(self, t: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nodes `[...]` of episodes and their flows `[..., (P,) S, A]`, as the flat game takes them."""
+        return t * (not self.layout.stationary), Layout(shares=self.layout.shares).flat_flow(flow.to(self.dtype))
+
+    def at(self, experience: Experience, episode: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Return those of the steps `(episode, t)`, both `[B]`."""
+        nodes = t if experience.shock is None else t * self.layout.n_shocks + experience.shock[episode, t]
+        return self.arguments(nodes, experience.flow[episode, t])
 
 
-def _arguments_at(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-    """Return those of the steps `(episode, t)`, both `[B]`, for a game that has a step for each shock."""
-    index = t if experience.shock is None else t * modules.layout.n_shocks + experience.shock[episode, t]
-    return as_arguments(modules, index, experience.flow[episode, t])
-
-
-def _squared_errors(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
+def _squared_errors(model: Explaining, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
     """Return the summed squared error of the observed rewards in the steps `(episode, t)`, both `[B]`."""
     count, sums = experience.count[episode, t].double(), experience.reward_sum[episode, t].double()
-    rewards = modules.reward(*_arguments_at(modules, experience, episode, t))
+    rewards = model.flat.reward(*model.at(experience, episode, t))
     predicted = torch.where(count > 0, rewards.flatten(1).gather(1, experience.pair[episode, t]).double(), 0)
     return experience.reward_squares[episode, t].double().sum() + (predicted * (count * predicted - 2 * sums)).sum()
 
 
-def _surprises(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor, floor: float) -> Tensor:
+def _surprises(model: Explaining, experience: Experience, episode: Tensor, t: Tensor, floor: float) -> Tensor:
     """Return the summed negative log probability of the observed moves in the steps `(episode, t)`, both `[B]`."""
-    return -(experience.count[episode, t] * (_chances(modules, experience, episode, t) + floor).log()).sum()
+    return -(experience.count[episode, t] * (_chances(model, experience, episode, t) + floor).log()).sum()
 
 
-def _chances(modules: CheckedModules, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
+def _chances(model: Explaining, experience: Experience, episode: Tensor, t: Tensor) -> Tensor:
     """Return `[B, R]`, the probability of each record's move in the steps `(episode, t)`, both `[B]`."""
     pair, next_state, count = (x[episode, t] for x in (experience.pair, experience.next_state, experience.count))
-    kernel = modules.moves(*_arguments_at(modules, experience, episode, t))
+    kernel = model.flat.kernel(*model.at(experience, episode, t))
     n_states, width = experience.flow.shape[-2], kernel.probabilities.shape[-1]
 
     def picked(table: Tensor, entries: Tensor) -> Tensor:
@@ -61,32 +72,34 @@ def _chances(modules: CheckedModules, experience: Experience, episode: Tensor, t
         return table.flatten(-3).expand(len(t), -1).gather(1, flat).view(*pair.shape, -1)
 
     entries = torch.arange(width, device=t.device)
-    if kernel.listed and modules.successors is None:  # a record's next state is counted within its population
+    if model.game.successors is None and _is_dense(kernel, n_states):
+        return picked(kernel.probabilities, next_state.unsqueeze(-1)).squeeze(-1)
+    if (successors := model.game.successors) is None:  # a record's next state is counted within its population
         matches = picked(kernel.targets, entries) % n_states == next_state.unsqueeze(-1)
         chances = (picked(kernel.probabilities, entries) * matches).sum(-1)
         return chances + _SMOOTHING / width if chances.requires_grad else chances
-    if (successors := _own_successors(modules, n_states)) is None:
-        return picked(kernel.probabilities, next_state.unsqueeze(-1)).squeeze(-1)
-    own = transition.module if isinstance(transition := modules.game.transition, StackedTransition) else transition
-    matches = matching_entries(successors, pair, next_state, count * (not abilities(own).finds_successors))
+    counts = count * (not abilities(model.game.transition).finds_successors)
+    matches = matching_entries(successors, pair, next_state, counts)
     return (picked(kernel.probabilities, entries) * matches).sum(-1)
 
 
 @torch.no_grad()
-def ruled_out(modules: CheckedModules, experience: Experience, episodes: range) -> float:
+def ruled_out(model: Explaining, experience: Experience, episodes: range) -> float:
     """Return the share of the observed moves in some `episodes` to which the transition gives no chance."""
     t = torch.arange(n_steps("transition", experience), device=experience.flow.device)
-    chances = torch.stack([_chances(modules, experience, torch.full_like(t, episode), t) for episode in episodes])
+    chances = torch.stack([_chances(model, experience, torch.full_like(t, episode), t) for episode in episodes])
     count = experience.count[list(episodes), : len(t)]
     return (count[chances == 0].sum() / count.sum()).item()
 
 
-def _own_successors(modules: CheckedModules, n_states: int) -> Tensor | None:
-    """Return the successors `[S, A, K]` within one population, or None if a kernel has an entry for each state."""
-    transition = modules.game.transition
-    if modules.successors is None or (isinstance(transition, StackedTransition) and transition.dense):
-        return None
-    return modules.successors[:n_states]
+def _is_dense(kernel: Kernel, n_states: int) -> bool:
+    """Tell whether a kernel has an entry for each of a population's states, in order."""
+    if not kernel.listed:
+        return True
+    targets = kernel.targets
+    if targets.ndim > 3 or targets.shape[-1] != n_states:
+        return False
+    return bool((compact(targets, 1)[:n_states] == torch.arange(n_states, device=targets.device)).all())
 
 
 def n_steps(name: str, experience: Experience) -> int:
@@ -95,7 +108,7 @@ def n_steps(name: str, experience: Experience) -> int:
 
 
 def mean_loss(
-    name: str, modules: CheckedModules, experience: Experience, rows: Tensor | None = None, floor: float = 1e-30
+    name: str, model: Explaining, experience: Experience, rows: Tensor | None = None, floor: float = 1e-30
 ) -> Tensor:
     """Return the loss of the "reward" or the "transition" per observed agent and step.
 
@@ -104,8 +117,9 @@ def mean_loss(
     """
     length = n_steps(name, experience)
     rows = torch.arange(len(experience) * length, device=experience.flow.device) if rows is None else rows
-    entries = experience.flow[0, 0].numel() * (modules.n_next if name == "transition" else 1)
+    width = model.game.n_states if model.game.successors is None else model.game.successors.shape[-1]
+    entries = experience.flow[0, 0].numel() * (width if name == "transition" else 1)
     chunks = rows.split(max(1, _CHUNK_ENTRIES // entries))
     loss = _squared_errors if name == "reward" else partial(_surprises, floor=floor)
-    total = sum(loss(modules, experience, chunk // length, chunk % length) for chunk in chunks)
+    total = sum(loss(model, experience, chunk // length, chunk % length) for chunk in chunks)
     return total / experience.count[rows // length, rows % length].sum()

@@ -14,13 +14,11 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import next_masses
-from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.game import Game, along, check_game, in_use, shape_by_step
 from mfoml_torch.core.master import PolicyLike
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import as_policy
-from mfoml_torch.core.tree import Tree, extended
+from mfoml_torch.core.tree import Histories
 from mfoml_torch.plots.panels import picture
 from mfoml_torch.plots.table import Table, numbers_in
 
@@ -41,11 +39,9 @@ def flow(game: Game, flow: TensorLike, *, history: History = None) -> Figure:
     game, table, tree, note = _on_history("flow", game, flow, history)
     masses, title = table.sum(-1), "Where the population is" if game.shares is None else "Where each population is"
     if game.terminal_reward is not None and note != _UNKNOWN:
-        with in_use(game) as modules:
-            pairs, timeline = game.layout.flat_flow(table), modules.timeline
-            kernel = timeline.kernel_of_level(timeline.depth - 1, kernels_along(modules, pairs).steps(len(pairs)))
-        ending = next_masses(pairs[timeline.last], kernel).view(-1, pairs.shape[1], 1)
-        masses, tree = torch.cat([masses, game.layout.public_flow(ending)[..., 0]]), tree and extended(tree)
+        with in_use(game) as (flat, _):
+            masses = game.layout.public_flow(flat.completed(game.layout.flat_flow(table))).sum(-1)
+        tree = tree and tree.extended()
     if tree is not None:
         mean = _mean(tree, masses)
         masses = torch.stack([mean, _mean(tree, (masses - mean[tree.step]).square()).sqrt()], 1)
@@ -99,7 +95,7 @@ def curves(x_label: str, x: Sequence[float], series: Mapping[str, Sequence[float
 
 def _on_history(
     name: str, game: Game, value: TensorLike, history: History, by_action: bool = True
-) -> tuple[Game, Tensor, Tree | None, str]:
+) -> tuple[Game, Tensor, Histories | None, str]:
     """Return a game and its table along any `history`, the tree if that still branches, and words for the title."""
     check_game(game)
     table, end = checks.as_floats(name, value).to(game.initial), None if by_action else -1
@@ -116,7 +112,7 @@ def _on_history(
     return game, table, game.tree, "\nas a mean over all histories"
 
 
-def _mean(tree: Tree | None, table: Tensor) -> Tensor:
+def _mean(tree: Histories | None, table: Tensor) -> Tensor:
     """Return a table's mean over each step's nodes."""
     if tree is None:
         return table

@@ -9,7 +9,7 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.calling import in_dtype
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.master import MassesLast, PolicyLike
+from mfoml_torch.core.master import AsModule, PolicyLike
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.population.sampling import draw
 
@@ -61,10 +61,10 @@ def _answer(policy: Callable[..., Any], t: int, mass: TensorLike | None, shock: 
     masses = checks.as_floats("mass", mass)
     checks.check_distributions("mass", masses, (), "state")
     shocks = [] if shock is None else [checks.as_indices("shock", shock, 2**31, ()).to(masses.device)]
-    module = MassesLast("policy", policy, has_shocks=shock is not None)
+    module = AsModule("policy", policy, has_shocks=shock is not None)
     with evaluating(module):
         times = torch.full(shocks[0].shape if shocks else (), t, device=masses.device)
-        table = checks.as_floats("policy", in_dtype(module, masses.dtype)(times, *shocks, masses))
+        table = checks.as_floats("policy", in_dtype(module, masses.dtype)(times, masses, *shocks))
     if not checks.broadcasts(table.shape[:-1], masses.shape):
         raise ValueError(f"policy: expected shape {[*masses.shape]} and then A, got {list(table.shape)}.")
     return table.expand(*masses.shape, -1)

@@ -15,7 +15,7 @@ from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.modes import evaluating
 from mfoml_torch.core.shocks import Shocks
-from mfoml_torch.core.tree import Tree
+from mfoml_torch.core.tree import Histories
 from mfoml_torch.population.contradictions import CommonChance, FirstStates
 from mfoml_torch.population.environment import Environment, as_populations
 from mfoml_torch.population.sampling import draw, empirical_flow
@@ -64,9 +64,9 @@ class CheckedEnvironment:
             if self.populations is None
             else self.n_states * self.populations
         )
-        self.discount = checks.as_discount("env.discount", getattr(env, "discount", 1.0))
+        self.discount = checks.real_number("env.discount", getattr(env, "discount", 1.0), above=0)
         self.stationary = checks.flag("env.stationary", getattr(env, "stationary", False))
-        if self.stationary and self.discount == 1:
+        if self.stationary and self.discount >= 1:
             raise ValueError("env.discount: a stationary environment needs one below 1, such as 0.95.")
         limit = getattr(env, "max_episodes", None)
         self.max_episodes = None if limit is None else checks.whole_number("env.max_episodes", limit)
@@ -86,7 +86,7 @@ class CheckedEnvironment:
         self._common_chance = CommonChance(self.n_agents, self.initial.numel(), self.n_actions) if watched else None
 
     @cached_property
-    def tree(self) -> Tree | None:
+    def tree(self) -> Histories | None:
         """That of its shocks."""
         return self.shocks.tree(self.horizon, self.initial.numel() * self.n_actions) if self.shocks else None
 
@@ -156,7 +156,7 @@ class CheckedEnvironment:
         populations = _populations(env, self.initial, self.n_agents)
         changes = {
             "horizon": env.horizon != self.horizon,
-            "discount": checks.as_discount("env.discount", getattr(env, "discount", 1.0)) != self.discount,
+            "discount": checks.real_number("env.discount", getattr(env, "discount", 1.0), above=0) != self.discount,
             "action_mask": (old != new).any(),
             "populations": populations is not None and (populations.cpu() * self.n_states != self.blocks.cpu()).any(),
         }

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.kernels import Kernel
+
 # Millions of draws are made this many at a time, which keeps their temporaries in the processor's cache.
 _BLOCK = 2**17
 
@@ -32,6 +34,14 @@ def _bisect(cumulative: Tensor, rows: Tensor, levels: Tensor, out: Tensor) -> No
         out.add_(flat[half - 1 :].index_select(0, out) <= levels, alpha=half)
         width -= half
     out.sub_(first)
+
+
+def moved(pairs: Tensor, kernel: Kernel, generator: torch.Generator) -> Tensor:
+    """Draw the next states of agents at the flat `pairs` `[E, N]`, from a shared kernel or one for each episode."""
+    table, rows = kernel.probabilities.flatten(0, -2), pairs
+    if len(table) > (n_pairs := kernel.probabilities.shape[-3:-1].numel()):
+        rows = pairs + n_pairs * torch.arange(len(pairs), device=pairs.device).unsqueeze(-1)
+    return kernel.reached(rows, draw(table, rows, generator))
 
 
 def tally(indices: Tensor, size: int, weights: Tensor) -> Tensor:

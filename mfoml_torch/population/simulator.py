@@ -9,13 +9,13 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, by_shock, check_game, shocks_of, varied
-from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.core.flat import FlatGame
+from mfoml_torch.core.game import Game, by_shock, check_game, plain_discount, replaced
 from mfoml_torch.core.layout import Layout
+from mfoml_torch.core.members import initial_distribution
 from mfoml_torch.core.modes import eager, evaluating
-from mfoml_torch.core.modules import CheckedModules, initial_distribution
 from mfoml_torch.core.shocks import Shocks
-from mfoml_torch.population.sampling import draw, empirical_flow, tally
+from mfoml_torch.population.sampling import draw, empirical_flow, moved, tally
 
 # The tensor entries in one batch of episodes. Larger batches take more memory and are slower per agent.
 _BATCH_ENTRIES = 2**20
@@ -77,10 +77,10 @@ class Population:
     def _sizes_of_a_batch(self) -> tuple[int, int]:
         """Return how many episodes suit one, and the entries of the tables that each needs."""
         with evaluating(self.game):
-            modules, pairs = CheckedModules(self._flat_game()), self.game.initial.numel() * self.n_actions
+            moves, pairs = by_shock(self._played_game()).moves, self.game.initial.numel() * self.n_actions
             # Each has a flow and rewards, and a kernel with its cumulative sums unless all share one.
-            entries = pairs * (4 + 3 * modules.width * (modules.fixed_kernel is None))
-            return max(1, _BATCH_ENTRIES // (self.n_agents + pairs * modules.width)), entries
+            entries = pairs * (4 + 3 * moves.width * (moves.fixed() is None))
+            return max(1, _BATCH_ENTRIES // (self.n_agents + pairs * moves.width)), entries
 
     @cached_property
     def populations(self) -> Tensor:
@@ -98,7 +98,7 @@ class Population:
     @property
     def discount(self) -> float:
         """The game's discount."""
-        return self.game.discount
+        return plain_discount(self.game)
 
     @property
     def action_mask(self) -> Tensor | None:
@@ -108,7 +108,7 @@ class Population:
     @property
     def shocks(self) -> Shocks | None:
         """The game's shocks."""
-        return shocks_of(self.game)
+        return self.game.shocks
 
     @property
     def n_shocks(self) -> int:
@@ -135,7 +135,7 @@ class Population:
         else:
             blocks = initial.view(len(self._sizes), -1)
             self._states = draw(blocks, self.populations.expand(shape), generator) + blocks.shape[1] * self.populations
-        if (shocks := shocks_of(self.game)) is not None:
+        if (shocks := self.game.shocks) is not None:
             self._histories = shocks.sample(self.horizon, shape[0], generator).to(initial.device)
         self._t, self._generator = 0, generator
         return self._in_blocks(self._states, -1).clone()
@@ -150,16 +150,17 @@ class Population:
         if self._t == self.horizon:
             raise RuntimeError(f"No episode is under way: call reset, then step {self.horizon} times.")
         with evaluating(self.game):
-            game, now = self._flat_game(), 0 if self.stationary else self._t * (self.game.layout.n_shocks or 1)
-            pairs, modules = self._pairs(game, now, actions), CheckedModules(game)
-            flow = empirical_flow(pairs, game.n_states, self.n_actions, modules.dtype)
+            game, n_shocks = by_shock(self._played_game()), self.n_shocks or 1
+            now = 0 if self.stationary else self._t * n_shocks
+            pairs, sizes = self._pairs(game, now, actions), (*game.shape[1:], game.inflow.dtype)
+            flow = empirical_flow(pairs, *sizes)
             t = pairs.new_full(pairs.shape[:1], now) if self._histories is None else now + self._histories[:, self._t]
-            rewards = modules.finite_reward(t, flow, needed=flow > 0).flatten(1).gather(1, pairs)
-            if now < modules.timeline.n_moves:
-                self._states = self._move(pairs, modules.moves(t, flow))
-            if self._t == self.horizon - 1 and self.game.terminal_reward is not None:
-                mass = empirical_flow(self._states, game.n_states, 1, modules.dtype)[..., 0]
-                rewards += self.discount * modules.finite_terminal_reward(t, mass, mass > 0).gather(1, self._states)
+            rewards = game.finite_reward(t, flow, needed=flow > 0).flatten(1).gather(1, pairs)
+            if now < game.timeline.n_moves:
+                self._states = moved(pairs, game.kernel(t, flow), self._generator)
+            if self._t == self.horizon - 1 and game.n_terminal:
+                flow = empirical_flow(pairs := self._states * self.n_actions, *sizes)
+                rewards += self.discount * game.finite_reward(t + n_shocks, flow, flow > 0).flatten(1).gather(1, pairs)
         if self.reward_noise:
             generator = self._generator
             noise = torch.randn(rewards.shape, generator=generator, dtype=rewards.dtype, device=generator.device)
@@ -172,17 +173,19 @@ class Population:
         spawning = get_spawning_popen() is not None
         return vars(self) | ({"_generator": None, "_t": self.horizon} if spawning else {})
 
-    def _flat_game(self) -> Game:
-        """Return the flat game whose shares are those of these agents, with a step for each shock."""
+    def _played_game(self) -> Game:
+        """Return the game whose shares are those of these agents."""
+        if self.game.horizon not in (None, self.horizon):
+            raise ValueError(f"game: its horizon is no longer {self.horizon}. Build a new Population.")
         if self.game.shares is None:
-            return by_shock(self.game)
-        return by_shock(varied(self.game, shares=self._sizes.to(self.game.initial) / self.n_agents))
+            return self.game
+        return replaced(self.game, shares=self._sizes.to(self.game.initial) / self.n_agents)
 
     def _in_blocks(self, states: Tensor, sign: int) -> Tensor:
         """Map the agents' states `[..., N]` to those of the flat game, or with a `sign` of -1 back."""
         return states if self.game.shares is None else states + sign * self.game.n_states * self.populations
 
-    def _pairs(self, game: Game, t: int, actions: TensorLike) -> Tensor:
+    def _pairs(self, game: FlatGame, t: int, actions: TensorLike) -> Tensor:
         """Check the actions, and return each agent's state-action pair `[E, N]` in the flat `game`."""
         actions = checks.as_indices("actions", actions, self.n_actions, ("episode", "agent"))
         if actions.shape != self._states.shape:
@@ -190,25 +193,12 @@ class Population:
         pairs = actions.to(self._states.device).add(self._states, alpha=self.n_actions)
         if self.action_mask is not None and not (allowed := game.allowed[t].take(pairs)).all():
             index = checks.first_true(~allowed)
-            where = Layout(self.stationary, game.layout.shares).place(game.n_states, self._t, int(self._states[index]))
+            where = Layout(self.stationary, self.game.shares).place(game.shape[1], self._t, int(self._states[index]))
             raise ValueError(
                 f"actions: action {actions[index].item()}{checks.place(index, ('episode', 'agent'))} is forbidden "
                 f"by action_mask{where}."
             )
         return pairs
-
-    def _move(self, pairs: Tensor, kernel: Kernel) -> Tensor:
-        """Draw the next states `[E, N]` from a kernel that is shared, or one for each episode."""
-        table, rows = kernel.probabilities.flatten(0, -2), pairs
-        if len(table) > (n_pairs := kernel.probabilities.shape[-3:-1].numel()):
-            rows = pairs + n_pairs * torch.arange(len(pairs), device=pairs.device).unsqueeze(-1)
-        return kernel.reached(rows, draw(table, rows, self._generator))
-
-
-def flattened(env: Population) -> Population:
-    """Return the same agents of a finite game in its flat form, without noise."""
-    states = None if env.initial_states is None else env._in_blocks(env.initial_states, 1)
-    return Population(env._flat_game(), env.n_agents, initial_states=states)
 
 
 def _episode_length(game: Game, horizon: int | None) -> int:

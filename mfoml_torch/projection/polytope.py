@@ -13,7 +13,7 @@ from mfoml_torch.core.equations import next_masses
 from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.mdp import MDP
 from mfoml_torch.core.tables import compact
-from mfoml_torch.core.timelines import Chain
+from mfoml_torch.core.timelines import Tree
 
 
 class ProjectionError(RuntimeError):
@@ -78,7 +78,8 @@ class Polytope:
     @cached_property
     def live(self) -> Tensor:
         """The pairs `[T, S, A]` that some policy reaches."""
-        return Chain(len(self.allowed), len(self.kernels)).reachable(self.initial, self.kernels, self.allowed)
+        inflow = torch.nn.functional.pad(self.initial.detach()[None], (0, 0, 0, len(self.kernels)))
+        return Tree.line(len(self.allowed)).reachable(inflow, self.kernels, self.allowed)
 
     @cached_property
     def live_states(self) -> Tensor:
@@ -122,8 +123,7 @@ class Polytope:
         violation = max(torch.stack(residuals).abs().max().item(), -flow.min().item())
         # At the nearest member, no flow gains along the direction from there to the point.
         direction = torch.where(self.live, point - flow, 0)
-        chain = Chain(len(self.allowed), len(self.kernels))
-        gain = MDP(chain, direction, self.kernels, self.allowed).gap(flow).max().item()
+        gain = MDP(Tree.line(len(self.allowed)), direction, self.kernels, self.allowed).gap(flow).max().item()
         size = direction.abs().max().item()
         if not (violation <= 1e-6 and gain <= 1e-6 * len(self.allowed) * (1 + size)):
             raise ProjectionError(

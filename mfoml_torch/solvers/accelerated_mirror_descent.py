@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import compiled
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.core.tables import row_sums
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.step_size import StepRule, products
 
 _RULE = StepRule(agree=0.9, growth=1.03, turn=0.5, cut=0.7)

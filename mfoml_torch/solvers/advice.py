@@ -3,10 +3,10 @@
 from typing import Any
 
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.solvers.base import Solver
+from mfoml_torch.core.problem import Problem
+from mfoml_torch.solvers.base import Method
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurnState
-from mfoml_torch.solvers.problem import Problem
 
 # Those of the default solver's methods that a user can look up.
 _PUBLIC = "Newton", "ProjectedAscent", "AcceleratedMirrorDescent", "PathFollowing"
@@ -15,7 +15,7 @@ _PUBLIC = "Newton", "ProjectedAscent", "AcceleratedMirrorDescent", "PathFollowin
 def advice(
     problem: Problem,
     goal: Goal,
-    solver: Solver,
+    solver: Method,
     state: Any,
     best: Evaluation,
     errors: list[float],
@@ -54,7 +54,7 @@ def advice(
     else:
         remedy = f"It was no longer improving at {ended_by}: try a smaller step size or solver=None, or a larger tol."
     late = (
-        f", with a gap of {lowest:.3g} at a late step," if lowest >= best.step_gaps.max() > best.exploitability else ""
+        f", with a gap of {lowest:.3g} at a late step," if lowest >= best.node_gaps.max() > best.exploitability else ""
     )
     reached = f"reached an exploitability of {best.exploitability:.3g}{late} in {steps} steps, short of tol={tol:.3g}."
     findings = _findings(problem, state, best) if by_default else []
@@ -68,18 +68,17 @@ def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[st
         findings.append(f"On the way it met this: {state.trouble}")
     if len(state.tried) < 2:  # nothing has been probed yet, and time may be up
         return findings
-    timeline, gaps = problem.timeline, best.step_gaps
+    timeline, gaps = problem.timeline, best.node_gaps
     gaps = gaps.new_zeros(timeline.depth).index_add(0, timeline.times(gaps), gaps * timeline.weights(gaps))
     shares = gaps.cumsum(0) / gaps.sum()
     first, last = int((shares < 0.05).sum()), int((shares < 0.95).sum())
     if 2 * (last - first + 1) <= len(gaps):
         findings.append(f"Nine tenths of what agents can gain lies in steps {first} to {last}.")
     if problem.structure.coupled:
-        easier = "lower discount" if problem.layout.stationary else "shorter horizon"
         findings.append(
-            f"The transitions read the flow, so no method is sure to converge. A {easier} is easier, and so is "
-            "the logit equilibrium of solve(game, temperature=...)."
+            "The transitions read the flow, so no method is sure to converge. A shorter horizon or a lower discount is "
+            "easier, and so is the logit equilibrium of solve(game, temperature=...)."
         )
-    if not problem.conditions.plan.feasible:
+    if not problem.plan.feasible:
         findings.append("The game is too large for Newton's method, which gains digits far faster: try fewer states.")
     return findings

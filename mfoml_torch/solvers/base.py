@@ -1,6 +1,9 @@
 """What a solver is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -8,11 +11,13 @@ from torch import Tensor
 
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game
+from mfoml_torch.core.game import Game, in_use, replaced
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import eager
 from mfoml_torch.core.policies import first_policy
-from mfoml_torch.solvers.problem import Problem, problem_of
+from mfoml_torch.core.problem import Problem
+
+_lent: ContextVar[tuple[tuple[Game, Problem, Layout], ...]] = ContextVar("lent", default=())
 
 
 @dataclass(frozen=True)
@@ -48,19 +53,24 @@ class Method(Solver[StateT]):
 
     @eager
     def init(self, game: Game, policy: TensorLike | None = None) -> StateT:
-        with problem_of(game) as problem:
-            return public_state(
-                game.layout, self._init(problem, problem.evaluate(first_policy("policy", game, policy)))
-            )
+        with problem_of(game) as (problem, layout):
+            self._check(game)
+            start = problem.evaluate(problem.adopted(first_policy("policy", game, policy)))
+            return public_state(layout, self._init(problem, start))
 
     @eager
     def step(self, game: Game, state: StateT) -> StateT:
-        with problem_of(game) as problem:
+        with problem_of(game) as (problem, layout):
             if (shape := state.policy.shape) != game.shape:
                 raise ValueError(f"state: its policy has shape {list(shape)}, and the game {list(game.shape)}.")
-            if not (layout := game.layout).is_flat:
-                state = replace(state, policy=layout.flat(state.policy), flow=layout.flat_flow(state.flow))
-            return public_state(layout, self._step(problem, state))
+            policy, flow = (
+                problem.adopted(layout.flat(state.policy)),
+                problem.game.completed(layout.flat_flow(state.flow)),
+            )
+            return public_state(layout, self._step(problem, replace(state, policy=policy, flow=flow)))
+
+    def _check(self, game: Game) -> None:
+        """Refuse a kind of game that the method does not take."""
 
     @abstractmethod
     def _init(self, problem: Problem, start: Evaluation) -> StateT:
@@ -71,11 +81,29 @@ class Method(Solver[StateT]):
         """Return the next state."""
 
 
+@contextmanager
+def problem_of(game: Game) -> Iterator[tuple[Problem, Layout]]:
+    """Give the problem of a game and its layout, in evaluation mode, to one thread at a time."""
+    if known := next((x[1:] for x in _lent.get() if x[0] is game), None):
+        yield known
+        return
+    with in_use(game) as (flat, layout):
+        yield Problem(flat), layout
+
+
+@contextmanager
+def lending(game: Game, problem: Problem, layout: Layout) -> Iterator[Game]:
+    """Give a copy of a game that leads back to its problem, so that a user's solver calls ours at no cost."""
+    token = _lent.set((*_lent.get(), (lent := replaced(game), problem, layout)))
+    try:
+        yield lent
+    finally:
+        _lent.reset(token)
+
+
 def public_state(layout: Layout, state: StateT) -> StateT:
-    """Return a flat state with its policy and its flow in a game's own axes."""
-    if layout.is_flat:
-        return state
-    return replace(state, policy=layout.public(state.policy), flow=layout.public_flow(state.flow))
+    """Return a flat state with copies of its policy and its flow, in a game's own axes."""
+    return replace(state, policy=layout.public(state.policy).clone(), flow=layout.public_flow(state.flow).clone())
 
 
 def check_solver(solver: object) -> None:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import torch
 
+from mfoml_torch.core.distributions import followed_by
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import followed_by
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ConditionalGradient(Method[State]):
         here = problem.evaluate(state.policy)
         there = problem.evaluate(here.mdp.best_policy())
         if there.exploitability > here.exploitability / 2:
-            lead = there.mdp.gap(there.mdp.flow(problem.modules.initial, here.policy)).item() - there.exploitability
+            lead = there.mdp.gap(there.mdp.flow(here.inflow, here.policy)).item() - there.exploitability
             if lead < 0:
                 share = here.exploitability / (here.exploitability - lead)
                 flow = torch.lerp(here.flow, there.flow, share)

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.linear.derivatives import differentiate
+from mfoml_torch.core.linear.response import Response
+from mfoml_torch.core.linear.system import NewtonSystem
+from mfoml_torch.core.matrices import as_array, ratio
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.linear.conditions import as_array, ratio
-from mfoml_torch.solvers.linear.derivatives import differentiate
-from mfoml_torch.solvers.linear.response import Response
-from mfoml_torch.solvers.linear.system import NewtonSystem
 from mfoml_torch.solvers.newton import centred
 from mfoml_torch.solvers.path_following import attempting
-from mfoml_torch.solvers.problem import Problem
 
 # These come from a search on random games with cyclic rewards and coupled transitions.
 # An error keeps the barrier up around it, fading by this factor per step toward the future and toward the past.
@@ -26,7 +26,7 @@ _FAR, _NEAR = 0.2, 0.8
 
 @dataclass(frozen=True)
 class CoolingState(State):
-    """Holds the game in standard form at a policy inside the bounds, with guesses of the values and the slacks."""
+    """Holds the game in float64 at a policy inside the bounds, with guesses of the values and the slacks."""
 
     here: Evaluation
     values: np.ndarray
@@ -48,32 +48,32 @@ class Cooling(Method[CoolingState]):
     def _step(self, problem: Problem, state: CoolingState) -> CoolingState:
         with attempting():
             policy, values, slacks = _advanced(problem, state)
-            inside = problem.conditions.as_tensor(policy)
-            outside = proportional(problem.from_standard(inside), problem.allowed)
+            inside = problem.as_tensor(policy)
+            outside = proportional(problem.as_own(inside), problem.allowed)
             exact = outside.dtype == inside.dtype
-            here = problem.evaluate_standard(outside) if exact else Evaluation(problem.probe.modules, inside)
-            return CoolingState(outside, problem.from_standard(here.flow), here, values, slacks)
+            here = problem.evaluate_double(outside) if exact else Evaluation(problem.game, inside)
+            return CoolingState(outside, problem.as_own(here.flow), here, values, slacks)
         return replace(state, stalled=True)
 
 
 def _advanced(problem: Problem, state: CoolingState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the next policy, values and slacks."""
-    conditions, values, slacks = problem.conditions, state.values, state.slacks
+    values, slacks = state.values, state.slacks
     policy, flow = as_array(state.here.policy), as_array(state.here.flow)
-    point, masses = conditions.at(flow, flow > 0), flow.sum(-1, keepdims=True)
-    residual = (conditions.at_once(point, values)[0] - values[..., None] + slacks) * conditions.allowed
+    point, masses = problem.at(flow, flow > 0), flow.sum(-1, keepdims=True)
+    residual = (problem.at_once(point, values)[0] - values[..., None] + slacks) * problem.mask
     gaps, errors = ((flow * table).sum((1, 2), keepdims=True) for table in (slacks, abs(residual)))
-    times = as_array(conditions.timeline.times(state.here.flow))
+    times = as_array(problem.timeline.times(state.here.flow))
     nearby = _spread(errors, times)
-    met = conditions.share_met(point)
+    met = problem.share_met(point)
 
     # From z δπ + π δz = τ − πz and δz = δV − δQ − residual, δπ = w (δQ + a − δV) with w = π/z. Damping adds to z.
-    barrier = np.clip(nearby, _FASTEST * gaps, gaps).clip(1e-15 * met * problem.probe.size)
-    shortfall = ratio(barrier / (masses * conditions.allowed).sum((1, 2), keepdims=True) - policy * slacks, policy)
-    weights = policy / (slacks + met * conditions.least_curvature + _DAMPING * _spread(gaps + errors, times))
-    resistance = conditions.least_resistance(masses[..., 0])
-    each = Response(weights, weights / weights.sum(-1, keepdims=True), policy, -resistance)
-    derivatives = differentiate(conditions, point, values)
+    barrier = np.clip(nearby, _FASTEST * gaps, gaps).clip(1e-15 * met * problem.structure.size)
+    shortfall = ratio(barrier / (masses * problem.mask).sum((1, 2), keepdims=True) - policy * slacks, policy)
+    weights = policy / (slacks + met * problem.least_curvature + _DAMPING * _spread(gaps + errors, times))
+    least_diagonal = problem.regularisation(masses[..., 0])
+    each = Response(weights, weights / weights.sum(-1, keepdims=True), policy, -least_diagonal)
+    derivatives = differentiate(problem, point, values)
     system = NewtonSystem.build(derivatives, replace(each, weights=masses * weights))
     step = system.solve(residual + shortfall, np.zeros_like(values))
     policy_change = each.shifted(step.q + derivatives.crowded(step.flow))

@@ -3,16 +3,18 @@
 from dataclasses import dataclass, field
 from typing import Self
 
+import torch
 from torch import nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.evaluation import Evaluation, freeze, kernels_along
+from mfoml_torch.core.distributions import policy_from_flow
+from mfoml_torch.core.equations import q_of
+from mfoml_torch.core.evaluation import Evaluation, freeze
 from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks
-from mfoml_torch.core.policies import policy_from_flow
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.projection.osqp import OSQPProjection
 from mfoml_torch.projection.qpth import QPTHProjection
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 
 _PROJECTIONS = {"osqp": OSQPProjection, "qpth": QPTHProjection}
 
@@ -82,27 +84,28 @@ class FBS(Method[FBSState]):
             raise ValueError("With monotonicity 0, give either target, or both n_agents and episodes.")
         return cls(perturbation / (2 * k + 2 * perturbation**2), perturbation)
 
+    def _check(self, game: Game) -> None:
+        check_finite_horizon("FBS", game, "Use the default solver, FullSolve or MirrorDescent.")
+        check_no_shocks("FBS", game, "Use the default solver, FullSolve or MirrorDescent.")
+
     def _init(self, problem: Problem, start: Evaluation) -> FBSState:
-        check_finite_horizon("FBS", problem.flat, "Use the default solver, FullSolve or MirrorDescent.")
-        check_no_shocks("FBS", problem.flat, "Use the default solver, FullSolve or MirrorDescent.")
-        problem.modules.check_tabulated("FBS", "Use the default solver.")
+        problem.game.moves.check_tabulated("FBS", "Use the default solver.")
         return FBSState(start.policy, start.flow)
 
     def _step(self, problem: Problem, state: FBSState) -> FBSState:
-        modules = problem.modules
-        kernels = kernels_along(modules, state.flow)
-        rewards = freeze(modules, state.flow, kernels.steps(modules.timeline.n_moves)).present_rewards()
-        transitions = modules.tabulated(kernels).expand(modules.timeline.n_moves, -1, -1, -1)[: problem.shape[0] - 1]
-        point = state.flow + self.step_size * (rewards - self.perturbation * state.flow)
+        game, count = problem.game, problem.shape[0] - problem.game.n_terminal
+        kernels, steps = game.moves.along(state.flow), slice(count)
+        mdp = freeze(game, state.flow, kernels.steps(game.timeline.n_moves))
+        rewards = mdp.present_rewards()
+        if game.n_terminal:  # it is part of the last step's reward
+            last = q_of(rewards[-2], mdp.kernels[-1], rewards[-1, :, 0], 1.0)
+            rewards = torch.cat([rewards[:-2], last[None]])
+        transitions = game.moves.tabulated(kernels).expand(game.timeline.n_moves, -1, -1, -1)[: count - 1]
+        point = state.flow[steps] + self.step_size * (rewards - self.perturbation * state.flow[steps])
         project = self._new_projection() if state.projection is None else state.projection
-        flow = project(
-            point,
-            transitions,
-            modules.initial,
-            successors=problem.flat.successors,
-            action_mask=problem.flat.action_mask,
-        )
-        return FBSState(policy_from_flow(flow, action_mask=problem.flat.action_mask), flow, project)
+        mask = None if game.mask is None else game.mask[steps]
+        flow = project(point, transitions, game.inflow[0], successors=game.moves.successors, action_mask=mask)
+        return FBSState(game.padded(policy_from_flow(flow, action_mask=mask)), game.completed(flow), project)
 
     def _new_projection(self) -> nn.Module:
         if isinstance(self.projection, str):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,6 @@ class FictitiousPlay(Method[FictitiousState]):
         here, steps = problem.evaluate(state.policy), state.steps + 1
         policy, weight = here.mdp.best_policy(), self.damping or 1 / (steps + 1)
         if weight < 1:
-            response = here.mdp.flow(problem.modules.initial, policy)
+            response = here.mdp.flow(here.inflow, policy)
             policy = proportional(torch.lerp(here.flow, response, weight), problem.allowed)
         return FictitiousState(policy, problem.evaluate(policy).flow, steps)

@@ -11,16 +11,16 @@ from torch import Tensor, nn
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.deadline import check_deadline
+from mfoml_torch.core.distributions import followed_by
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import varied
+from mfoml_torch.core.game import Game, replaced
 from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import followed_by
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
-from mfoml_torch.solvers.base import Method, Solver, State
+from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.solution import Solution
 
 # What one solve may spend on Newton's steps: entries of flows that pass through the modules for their derivatives, and
@@ -79,17 +79,22 @@ class FullSolve(Method[FullSolveState]):
     def _init(self, problem: Problem, start: Evaluation) -> FullSolveState:
         return FullSolveState(start.policy, start.flow)
 
+    def step(self, game: Game, state: FullSolveState) -> FullSolveState:
+        is_cautious = hasattr(getattr(game, "reward", None), "extrapolation_cost")
+        return super().step(replaced(game, reward=_Cautious(game.reward)) if is_cautious else game, state)
+
     @constant
     def _step(self, problem: Problem, state: FullSolveState) -> FullSolveState:
-        if hasattr((given := problem.game).reward, "extrapolation_cost"):
-            problem = Problem(varied(given, reward=_Cautious(given.reward)))
         start, solves = problem.evaluate(state.policy), getattr(state, "solves", 0) + 1
-        radius, typical = (self.radius or math.inf) / math.sqrt(solves), problem.probe.duration * problem.probe.scale
+        radius, typical = (
+            (self.radius or math.inf) / math.sqrt(solves),
+            problem.structure.duration * problem.structure.scale,
+        )
 
         def tolerance(share: float) -> float:
             return min(max(share * start.exploitability, _TIGHTEST * typical), _LOOSEST * typical)
 
-        def attempt(solver: Solver | None, steps: int) -> Solution:
+        def attempt(solver: Method | None, steps: int) -> Solution:
             limits = tolerance(_OF_LAST), min(steps, self.max_steps)
             return drive(problem, Goal(), solver, state.policy, *limits, strict=False, progress=False)
 
@@ -160,7 +165,7 @@ def _following(problem: Problem, flow: Tensor, policy: Tensor) -> Evaluation:
 
 def _newton_steps(problem: Problem) -> int:
     """Return how many of Newton's steps the budget allows, or 0 if they are too few."""
-    (horizon, n_states, n_actions), plan = problem.shape, problem.conditions.plan
+    (horizon, n_states, n_actions), plan = problem.shape, problem.plan
     # A derivative takes up to a flow for each pair, or for each action if a state reads only its own row.
     steps = _ENTRIES / (horizon * n_states * n_actions**2 * (1 if plan.local else n_states))
     if plan.order is not None and plan.affordable:  # a step on a band costs a few passes, however large the game

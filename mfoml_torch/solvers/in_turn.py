@@ -10,9 +10,9 @@ from torch import Tensor
 
 from mfoml_torch.core.checks import NotFiniteError
 from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.problem import Problem
 
 
 class Attempt(NamedTuple):

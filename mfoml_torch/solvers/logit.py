@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.equations import response_to, values_of
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional
+from mfoml_torch.core.linear.logit import LogitPoint
+from mfoml_torch.core.matrices import as_array
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.linear.conditions import as_array
-from mfoml_torch.solvers.linear.logit import LogitPoint
 from mfoml_torch.solvers.path_following import attempting
-from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,18 @@ class LogitNewton(Method[LogitState]):
     temperature: float
 
     def _init(self, problem: Problem, start: Evaluation) -> LogitState:
-        here, conditions = problem.evaluate_standard(start.policy), problem.conditions
+        here = problem.evaluate_double(start.policy)
         values = values_of(here.mdp.soft_q(self.temperature), self.temperature)
         # The advantages that this policy answers. An action that it never takes gets the least that can be told.
         advantages = self.temperature * here.policy.clamp(min=sys.float_info.min).log()
         level, gains, masses = map(as_array, (values, advantages, here.flow.sum(-1)))
-        point = LogitPoint(conditions, np.where(conditions.allowed, 0, -np.inf), level, gains, masses, self.temperature)
+        point = LogitPoint(problem, np.where(problem.mask, 0, -np.inf), level, gains, masses, self.temperature)
         return LogitState(start.policy, start.flow, point)
 
     def _step(self, problem: Problem, state: LogitState) -> LogitState:
         with attempting():
             point = state.point.moved(state.point.correction, self.temperature)
-            policy, flow = (problem.from_standard(problem.conditions.as_tensor(x)) for x in (point.policy, point.flow))
+            policy, flow = (problem.as_own(x) for x in (point.policy, point.flow))
             return LogitState(policy, flow, point)
         return replace(state, stalled=True)
 

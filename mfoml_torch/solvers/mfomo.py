@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.distributions import nearest_distribution, policy_from_flow
 from mfoml_torch.core.evaluation import Evaluation, at_once
-from mfoml_torch.core.game import check_finite_horizon, check_no_shocks
+from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks
 from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.policies import nearest_distribution, policy_from_flow
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,11 @@ class MFOMO(Method[MFOMOState]):
     def __post_init__(self) -> None:
         checks.real_number("step_size", self.step_size, above=0)
 
+    def _check(self, game: Game) -> None:
+        check_finite_horizon("MFOMO", game, "Use the default solver or MirrorDescent.")
+        check_no_shocks("MFOMO", game, "Use the default solver or MirrorDescent.")
+
     def _init(self, problem: Problem, start: Evaluation) -> MFOMOState:
-        check_finite_horizon("MFOMO", problem.flat, "Use the default solver or MirrorDescent.")
-        check_no_shocks("MFOMO", problem.flat, "Use the default solver or MirrorDescent.")
         q = start.mdp.optimal_q.detach()
         values = q.amax(-1)
         slacks = (values.unsqueeze(-1) - q).masked_fill(~problem.allowed, 0)
@@ -65,11 +67,11 @@ class MFOMO(Method[MFOMOState]):
             optimizer.step()
         flow, values, slacks = (x.detach() for x in variables)
         flow = nearest_distribution(flow.masked_fill(~problem.allowed, -torch.inf).flatten(1)).view(problem.shape)
-        policy = policy_from_flow(flow, action_mask=problem.flat.action_mask)
+        policy = policy_from_flow(flow, action_mask=problem.game.mask)
         return MFOMOState(policy, flow, values, slacks.clamp(min=0), optimizer.state_dict())
 
 
 def _violation(problem: Problem, flow: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
-    q, arrivals = at_once(problem.modules, flow, values)
+    q, arrivals = at_once(problem.game, flow, values)
     mismatch = (slacks - values.unsqueeze(-1) + q) * problem.allowed
     return (flow.sum(-1) - arrivals).square().sum() + mismatch.square().sum() + (slacks * flow).sum()

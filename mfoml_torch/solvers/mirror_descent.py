@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.distributions import log_policy, tilted
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import log_policy, tilted
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Interior-point Newton on the equilibrium's optimality conditions."""
+"""Interior-point Newton on the equilibrium's optimality problem."""
 
 import math
 from contextlib import suppress
@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional, uniform_policy
+from mfoml_torch.core.linear.derivatives import differentiate
+from mfoml_torch.core.linear.response import Response
+from mfoml_torch.core.linear.system import NewtonSystem
+from mfoml_torch.core.matrices import NO_MASS, as_array
+from mfoml_torch.core.problem import Point, Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.goal import PER_STATE
-from mfoml_torch.solvers.linear.conditions import NO_MASS, Conditions, Point, as_array
-from mfoml_torch.solvers.linear.derivatives import differentiate
-from mfoml_torch.solvers.linear.response import Response
-from mfoml_torch.solvers.linear.system import NewtonSystem
-from mfoml_torch.solvers.long_run import steady_policy
-from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.solvers.goal import PER_STATE, policy_for
 
 # It has stalled when this many steps have not cut its error by 30%.
 _PATIENCE = 8
@@ -66,9 +65,8 @@ class Newton(Method[NewtonState]):
 
     @torch.no_grad()
     def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        conditions = problem.conditions
-        conditions.plan.check_size("Newton")
-        here = _resumed(conditions, state)
+        problem.plan.check_size("Newton")
+        here = _resumed(problem, state)
         if here is None:
             state, here = NewtonState(state.policy, state.flow), _started(problem, state.policy)
         if (there := _next(here, self.damping)) is None:
@@ -76,11 +74,11 @@ class Newton(Method[NewtonState]):
         milestone, waited = (
             (there.error, 0) if there.error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
         )
-        flow, values, slacks = map(conditions.as_tensor, (there.point.flow, there.values, there.slacks))
+        flow, values, slacks = map(problem.as_tensor, (there.point.flow, there.values, there.slacks))
         policy, stalled = _policy_of(problem, there), waited >= _PATIENCE
         return NewtonState(
             policy,
-            problem.from_standard(flow),
+            problem.as_own(flow),
             flow,
             values,
             slacks,
@@ -89,7 +87,7 @@ class Newton(Method[NewtonState]):
             waited,
             there,
             stalled=stalled,
-            first_masses=conditions.as_tensor(there.first_masses),
+            first_masses=problem.as_tensor(there.first_masses),
         )
 
 
@@ -103,18 +101,18 @@ class _Iterate:
     """An interior point, with its residuals. Unreachable pairs have no mass and take no part."""
 
     def __init__(
-        self, conditions: Conditions, point: Point, values: np.ndarray, slacks: np.ndarray, first_masses: np.ndarray
+        self, problem: Problem, point: Point, values: np.ndarray, slacks: np.ndarray, first_masses: np.ndarray
     ) -> None:
-        self.conditions, self.point, self.values, self.slacks = conditions, point, values, slacks
+        self.problem, self.point, self.values, self.slacks = problem, point, values, slacks
         self.first_masses, flow = first_masses, point.flow
         self.live, self.masses = flow > 0, flow.sum(-1)
         self.inverse_flow = self.live / np.where(self.live, flow, 1)
-        q, arrivals = conditions.at_once(point, values)
+        q, arrivals = problem.at_once(point, values)
         self.q_residual = (q - values[..., None] + slacks) * self.live
         self.mass_residual = arrivals - self.masses
         self.gap = float(np.vdot(flow, slacks))
         self.infeasibility = float(
-            np.vdot(flow, abs(self.q_residual)) + conditions.probe.spread * abs(self.mass_residual).sum()
+            np.vdot(flow, abs(self.q_residual)) + problem.structure.spread * abs(self.mass_residual).sum()
         )
         self.error = self.gap + self.infeasibility
 
@@ -131,9 +129,9 @@ class _Iterate:
         length = min(1, _TO_BOUNDARY * self.reach(direction))
         for _ in range(8):
             flow = self.point.flow + length * direction.flow
-            point = self.conditions.at(flow / flow.sum((1, 2), keepdims=True), self.live)
+            point = self.problem.at(self.problem.rescaled(flow), self.live)
             values, slacks = self.values + length * direction.values, self.slacks + length * direction.slacks
-            there = _Iterate(self.conditions, point, values, slacks, self.first_masses)
+            there = _Iterate(self.problem, point, values, slacks, self.first_masses)
             if there.error <= 1.5 * self.error:
                 break
             length /= 2
@@ -146,10 +144,10 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
     A floor under the slacks keeps the derivatives' own error from moving mass between actions that have the same
     effect. The system loses digits as the square of the weights, so near the end a higher floor may do better.
     """
-    conditions, best = here.conditions, None
-    met = conditions.share_met(here.point)
-    floors, safe = [met * conditions.least_curvature], met * _SAFE_FLOOR * conditions.probe.scale
-    if floors[0] < safe and here.error < 1e3 * safe * conditions.probe.duration:
+    problem, best = here.problem, None
+    met = problem.share_met(here.point)
+    floors, safe = [met * problem.least_curvature], met * _SAFE_FLOOR * problem.structure.scale
+    if floors[0] < safe and here.error < 1e3 * safe * problem.structure.duration:
         floors.append(safe)
     for floor in floors:
         with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
@@ -162,25 +160,22 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
 
 def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
     """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
-    flow = here.conditions.as_tensor(here.point.flow)
-    policy = problem.from_standard(proportional(flow, problem.probe.game.allowed))
-    if not problem.timeline.long_run or problem.structure.coupled:
+    flow, slack = problem.as_tensor(here.point.flow), PER_STATE * here.error
+    policy = problem.as_own(proportional(flow, problem.allowed))
+    if problem.structure.coupled or slack > _CLEAR * problem.structure.scale:
         return policy
-    astray = (problem.evaluate(policy).flow - flow).abs().sum().item() * problem.probe.scale
-    slack = PER_STATE * here.error
-    if astray <= 10 * here.error or slack > _CLEAR * problem.probe.scale:
-        return policy
-    return steady_policy(problem, flow.to(policy), slack)
+    astray = (problem.evaluate(policy).flow - flow).abs().sum().item() * problem.structure.scale
+    return policy if astray <= 10 * here.error else policy_for(problem, flow.to(policy), slack)
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
-    conditions, flow, slacks = here.conditions, here.point.flow, here.slacks
+    problem, flow, slacks = here.problem, here.point.flow, here.slacks
     weights = flow / (slacks + floor)
     totals = weights.sum(-1)
-    resistance = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
-    shares = weights * resistance[..., None]
-    response = Response(weights, shares, shares, -resistance)
-    system = NewtonSystem.build(differentiate(conditions, here.point, here.values), response)
+    inverse_totals = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+    shares = weights * inverse_totals[..., None]
+    response = Response(weights, shares, shares, -inverse_totals)
+    system = NewtonSystem.build(differentiate(problem, here.point, here.values), response)
 
     def changing_products_by(change: np.ndarray) -> _Direction:
         step = system.solve(change * here.inverse_flow + here.q_residual, here.mass_residual)
@@ -197,8 +192,8 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
     change = target - flow * slacks - length * predictor.flow * predictor.slacks
     direction = changing_products_by(change)
 
-    # Gondzio's correctors lengthen a short step with the same factors, which pays where those are dear.
-    for _ in range(2 if conditions.plan.large else 0):
+    # Gondzio's correctors lengthen a short step with the same factors, which pays where those are costly.
+    for _ in range(2 if problem.plan.large else 0):
         if (length := here.reach(direction)) > 0.9:
             break
         products = here.products(direction, min(1, 1.5 * length + 0.1))
@@ -209,16 +204,16 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
     return direction
 
 
-def _resumed(conditions: Conditions, state: NewtonState) -> _Iterate | None:
+def _resumed(problem: Problem, state: NewtonState) -> _Iterate | None:
     """Return the state's interior point, unless it has none that fits the game as it is now."""
     if state.stalled or state.interior_flow is None or state.values is None or state.slacks is None:
         return None
-    if state.iterate is not None and state.iterate.conditions is conditions:
+    if state.iterate is not None and state.iterate.problem is problem:
         return state.iterate
     flow = as_array(state.interior_flow)
     first_masses = flow.sum(-1) if state.first_masses is None else as_array(state.first_masses)
     values, slacks = as_array(state.values), as_array(state.slacks)
-    here = _Iterate(conditions, conditions.at(flow, flow > 0), values, slacks, first_masses)
+    here = _Iterate(problem, problem.at(flow, flow > 0), values, slacks, first_masses)
     lost = here.mass_residual[here.masses == 0].sum()
     return here if here.error <= 2 * state.error and lost < 1e-14 else None
 
@@ -227,24 +222,23 @@ def _started(problem: Problem, policy: Tensor) -> _Iterate:
     here, values, slacks = centred(problem, policy)
     flow = as_array(here.flow)
     live = flow > NO_MASS
-    point = problem.conditions.at(flow * live, live)
-    return _Iterate(problem.conditions, point, values, np.where(live, slacks, 1), flow.sum(-1))
+    point = problem.at(flow * live, live)
+    return _Iterate(problem, point, values, np.where(live, slacks, 1), flow.sum(-1))
 
 
 def centred(problem: Problem, policy: Tensor) -> tuple[Evaluation, np.ndarray, np.ndarray]:
-    """Return the standard form at a policy inside the bounds, with values `[T, S]` and slacks `[T, S, A]` that fit.
+    """Return the game in float64 at a policy inside the bounds, with values `[T, S]` and slacks `[T, S, A]` that fit.
 
     It is near `policy`: the nearer, the closer that is to an equilibrium.
     """
-    probe = problem.probe
-    here, uniform = problem.evaluate_standard(policy), uniform_policy(probe.game)
+    here, uniform = problem.evaluate_double(policy), problem.game.uniform(torch.float64)
     if not torch.equal(here.policy, uniform):
-        mixing = min(max(here.step_gaps.mean().item() / probe.scale, 1e-12), 0.5)
-        here = Evaluation(probe.modules, torch.lerp(here.policy, uniform, mixing))
+        mixing = min(max(here.node_gaps.mean().item() / problem.structure.scale, 1e-12), 0.5)
+        here = Evaluation(problem.game, torch.lerp(here.policy, uniform, mixing))
     q = as_array(here.mdp.optimal_q)
-    best, margin = q.max(-1), max(here.step_gaps.mean().item(), 1e-14 * probe.size)
-    slacks = np.where(problem.conditions.allowed, best[..., None] - q + margin, 1)
-    timeline = probe.modules.timeline
+    best, margin = q.max(-1), max(here.node_gaps.mean().item(), 1e-14 * problem.structure.size)
+    slacks = np.where(problem.mask, best[..., None] - q + margin, 1)
+    timeline = problem.timeline
     times = as_array(timeline.times(here.flow))
     remaining = np.bincount(times, as_array(timeline.weights(here.flow))).cumsum()[::-1]
     return here, best + margin * remaining[times, None], slacks

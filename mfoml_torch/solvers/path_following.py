@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import proportional, uniform_policy
-from mfoml_torch.core.standard import standard_policy
+from mfoml_torch.core.linear.logit import LogitPoint
+from mfoml_torch.core.matrices import as_array
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.linear.conditions import Conditions, as_array
-from mfoml_torch.solvers.linear.logit import LogitPoint
-from mfoml_torch.solvers.problem import Problem
 
 _SHORTEST_STEP, _LONGEST_STEP = 1e-7, 3.0
 _CORRECTIONS = 5
@@ -42,40 +41,38 @@ class PathFollowing(Method[PathState]):
     """
 
     def _init(self, problem: Problem, start: Evaluation) -> PathState:
-        standard = problem.probe.game
-        prior = torch.lerp(standard_policy(standard, start.policy.detach()), uniform_policy(standard), 1e-3)
+        prior = torch.lerp(start.policy.detach().double(), problem.game.uniform(torch.float64), 1e-3)
         return PathState(start.policy, start.flow, (prior / prior.amax(-1, keepdim=True)).log())
 
     @torch.no_grad()
     def _step(self, problem: Problem, state: PathState) -> PathState:
-        conditions = problem.conditions
-        conditions.plan.check_size("PathFollowing")
-        reached = advance(conditions, self._position(conditions, state), self._lowest)
+        problem.plan.check_size("PathFollowing")
+        reached = advance(problem, self._position(problem, state), self._lowest)
         if reached is None:
             return replace(state, stalled=True)
         point, heading, length = reached
-        policy = proportional(problem.from_standard(conditions.as_tensor(point.policy)), problem.allowed)
+        policy = proportional(problem.as_own(point.policy), problem.allowed)
         return PathState(
             policy,
-            problem.from_standard(conditions.as_tensor(point.flow)),
+            problem.as_own(point.flow),
             state.log_prior,
-            tuple(map(conditions.as_tensor, (point.level, point.advantages, point.masses))),
+            tuple(map(problem.as_tensor, (point.level, point.advantages, point.masses))),
             point.temperature,
-            conditions.as_tensor(heading),
+            problem.as_tensor(heading),
             length,
-            stalled=point.temperature <= (self._lowest or 1e-14 * conditions.probe.size),
+            stalled=point.temperature <= (self._lowest or 1e-14 * problem.structure.size),
         )
 
     @property
     def _lowest(self) -> float:
         return 0.0
 
-    def _position(self, conditions: Conditions, state: PathState) -> "Position":
+    def _position(self, problem: Problem, state: PathState) -> "Position":
         log_prior = as_array(state.log_prior)
         if state.stalled or state.heading is None:
-            return hot_start(conditions, log_prior, self._lowest)
+            return first_position(problem, log_prior, self._lowest)
         level, advantages, masses = map(as_array, state.point)
-        point = LogitPoint(conditions, log_prior, level, advantages, masses, state.temperature)
+        point = LogitPoint(problem, log_prior, level, advantages, masses, state.temperature)
         return Position(point, as_array(state.heading), state.length)
 
 
@@ -98,18 +95,18 @@ class Position(NamedTuple):
     length: float
 
 
-def hot_start(conditions: Conditions, log_prior: np.ndarray, lowest: float) -> Position:
+def first_position(problem: Problem, log_prior: np.ndarray, lowest: float) -> Position:
     """Return the start of the path: a temperature at which rewards barely count beside the prior `[T, S, A]`."""
-    here = Evaluation(conditions.probe.modules, conditions.as_tensor(log_prior).softmax(-1))
+    here = Evaluation(problem.game, problem.as_tensor(log_prior).softmax(-1))
     q, masses = as_array(here.mdp.policy_q(here.policy)), as_array(here.flow.sum(-1))
     spread = np.ptp(q, axis=-1, keepdims=True)[masses > 0].max()
-    temperature = 10 * max(float(spread), conditions.probe.spread, 1e-9 * conditions.probe.size, lowest)
+    temperature = 10 * max(float(spread), problem.structure.spread, 1e-9 * problem.structure.size, lowest)
     for _ in range(8):
-        # Even hot agents favour the states that leave them more actions, so the masses are not those of the prior.
-        policy = LogitPoint.responding_to(conditions, log_prior, here.mdp, masses, temperature).policy
-        here = Evaluation(conditions.probe.modules, conditions.as_tensor(policy))
+        # At any temperature, agents favour states that leave them more actions, so the masses are not the prior's.
+        policy = LogitPoint.responding_to(problem, log_prior, here.mdp, masses, temperature).policy
+        here = Evaluation(problem.game, problem.as_tensor(policy))
         masses = as_array(here.flow.sum(-1))
-        soft = LogitPoint.responding_to(conditions, log_prior, here.mdp, masses, temperature)
+        soft = LogitPoint.responding_to(problem, log_prior, here.mdp, masses, temperature)
         if (point := corrected(soft, None, 1.0)) is not None:
             break
         temperature *= 10
@@ -118,7 +115,7 @@ def hot_start(conditions: Conditions, log_prior: np.ndarray, lowest: float) -> P
     return Position(soft if point is None else point, heading, 0.5)
 
 
-def advance(conditions: Conditions, position: Position, lowest: float) -> Position | None:
+def advance(problem: Problem, position: Position, lowest: float) -> Position | None:
     """Take one step along the path, not below the temperature `lowest`. Return None if no step succeeds."""
     point, heading, length = position
     while length >= _SHORTEST_STEP:
@@ -144,7 +141,7 @@ def corrected(point: LogitPoint, ahead: np.ndarray | None, radius: float) -> Log
     """
     limit = max(radius, 1e-3)
     # The error left after a Newton step is about that step's square, and must stay below the temperature's own bias.
-    tolerance = min(1e-3, radius / 30, max(math.sqrt(point.temperature / point.conditions.probe.size), 1e-5))
+    tolerance = min(1e-3, radius / 30, max(math.sqrt(point.temperature / point.problem.structure.size), 1e-5))
     with attempting():
         for _ in range(_CORRECTIONS):
             change = point.correction

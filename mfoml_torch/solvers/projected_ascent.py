@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.distributions import nearest_distribution
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.policies import nearest_distribution
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.step_size import StepRule, products
 
 _RULE = StepRule(agree=0.2, growth=1.5, turn=-0.2, cut=0.6)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.policies import uniform_policy
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.cooling import Cooling
@@ -17,7 +17,6 @@ from mfoml_torch.solvers.in_turn import Attempt
 from mfoml_torch.solvers.logit import DampedResponse, LogitNewton
 from mfoml_torch.solvers.newton import Newton
 from mfoml_torch.solvers.path_following import PathDownTo, PathFollowing
-from mfoml_torch.solvers.problem import Problem
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.switching import Switching
 
@@ -38,7 +37,7 @@ def finishing_rule(problem: Problem, goal: Goal, first: Tensor) -> Iterator[Atte
 def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
     yield Attempt(ConditionalGradient(), first, patience=1, share=0.5)
     # News travels one step of the game per step of a method, so patience grows with the horizon.
-    slow, plan = 50 + 4 * problem.timeline.depth, problem.conditions.plan
+    slow, plan = 50 + 4 * problem.timeline.depth, problem.plan
     newton, finish = Attempt(Newton(), first, patience=15), Attempt(Newton(), None, patience=15)
     if plan.cost <= _COSTLY:  # Newton's method is the end, for a monotone game
         yield from (newton, Attempt(ProjectedAscent(), first, patience=25, share=0.9))
@@ -53,7 +52,7 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
     if not plan.feasible:
         yield from (descent._replace(share=0.9), Attempt(ProjectedAscent(), None, slow))
         return
-    if plan.cost > _COSTLY and not problem.timeline.long_run:  # there it needs factorisations too
+    if plan.cost > _COSTLY and not plan.pass_flops:  # or else it needs factorisations too
         yield descent
     yield from (finish, newton) if plan.cost > _COSTLY else (finish,)
     yield from (Attempt(Cooling(), first, patience=slow), finish)
@@ -63,9 +62,9 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
 def _logit(problem: Problem, temperature: float, first: Tensor) -> Iterator[Attempt]:
     """Yield what to try for a logit equilibrium: from a warm start, and else down from a high temperature."""
     newton = Attempt(LogitNewton(temperature), None, patience=4, share=0.5)
-    if cold := torch.equal(first, uniform := uniform_policy(problem.flat)):  # the end, for a game that ignores the flow
+    if cold := torch.equal(first, uniform := problem.game.uniform()):  # the end, for a game that ignores the flow
         yield Attempt(DampedResponse(temperature, 1), first, patience=1, share=0)
-    problem.conditions.plan.check_size("temperature", "Use fewer steps or states, or solve without a temperature.")
+    problem.plan.check_size("temperature", "Use fewer steps or states, or solve without a temperature.")
     if not cold:
         yield newton
     yield from (Attempt(PathDownTo(temperature), uniform, patience=2000), newton)

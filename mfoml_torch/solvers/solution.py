@@ -33,7 +33,7 @@ class Solution:
         steps: How many steps the solver took.
         history: `steps + 1` records, the first being that of the starting policy. In a stationary game they leave out
             the states without long-run mass, where the solution gets a best response.
-        values: `[T, S]`, the most that one agent can earn from each step on against `flow`, in that step's money.
+        values: `[T, S]`, the most that one agent can earn from each step on against `flow`, in current value.
         q_values: `[T, S, A]`, likewise after one given action. It is -inf where the action is forbidden.
     """
 

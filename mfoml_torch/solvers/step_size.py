@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.core.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class StepRule:
 
     def next(self, problem: Problem, step_size: float | None, products: Sequence[float] = (0, 0, 0)) -> float:
         """Return the step size after two moves x and y with these `products` xy, xx and yy, or for None a first one."""
-        unit = 1 / (problem.probe.scale * problem.probe.duration**0.5)
+        unit = 1 / (problem.structure.scale * problem.structure.duration**0.5)
         if step_size is None:
             return 0.3 * unit
         lengths = products[1] ** 0.5 * products[2] ** 0.5

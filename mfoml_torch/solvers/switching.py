@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.evaluation import Evaluation
+from mfoml_torch.core.matrices import as_array
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.core.tables import blocks
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.linear.conditions import as_array
-from mfoml_torch.solvers.problem import Problem
 
 # Each choice that may be switched costs one pass. Watching more, which a switch may turn wrong, costs next to nothing.
 _FREE, _WATCHED = 96, 1024
@@ -47,12 +47,10 @@ class Switching(Method[State]):
         rows = leads.topk(min(_WATCHED, int(leads.isfinite().sum()))).indices
         choices = _Choices(problem, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
         singly = torch.cat([torch.zeros(1, len(rows)), torch.eye(len(rows))[:_FREE]]).to(rows)
-        width = policy.numel() * (1 if problem.modules.fixed_kernel else problem.modules.width)
+        width = policy.numel() * (1 if problem.game.moves.fixed() else problem.game.moves.width)
         measured = as_array(torch.cat([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)]))
         base, effects = measured[0], measured[1:] - measured[0]
-        weights = as_array(
-            (masses.view(problem.shape[:2]) * problem.modules.timeline.weights(masses)[:, None]).flatten()[rows]
-        )
+        weights = as_array((masses.view(problem.shape[:2]) * problem.timeline.weights(masses)[:, None]).flatten()[rows])
 
         found, losses = _walk(base[:_FREE], effects[:, :_FREE], weights[:_FREE])
         if not losses.min() < here.exploitability:  # the equilibrium nearby is mixed
@@ -83,7 +81,7 @@ class _Choices:
         """Return `[B, K]`, by how much each rival is the better action after those switches."""
         check_deadline()
         policies = self.policies(switches)
-        q = Evaluation(self.problem.modules, policies).mdp.policy_q(policies).flatten(1, 2)
+        q = Evaluation(self.problem.game, policies).mdp.policy_q(policies).flatten(1, 2)
         return q[:, self.rows, self.actions[1]] - q[:, self.rows, self.actions[0]]
 
 

@@ -8,7 +8,7 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.game import Game
 from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.solvers.base import Solver
-from mfoml_torch.solvers.driver import solve
+from mfoml_torch.solvers.solve import solve
 
 SolverT = TypeVar("SolverT", bound=Solver)
 

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.forms import Form, form_of
+from mfoml_torch.core.game import Game
 from mfoml_torch.core.jacobian import pulled_back
 from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.modules import step_numbers
-from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.core.problem import Problem
+from mfoml_torch.core.tables import node_numbers
 
 # From flows [..., T, S, A] that require a gradient, to tables of that shape.
 Field = Callable[[Tensor], Tensor]
@@ -32,21 +33,22 @@ _FLAT, _STRICT = 1e-10, 1e-4
 
 
 class Curvature:
-    """The tests of a `problem`'s standard form. Each is False where it cannot tell."""
+    """The tests of a `game` and its `problem`. Each is False where it cannot tell."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.probe, self.modules = problem, problem.probe, problem.probe.modules
-        self.live, flow, shares = self.probe.live, self.probe.at.flow, problem.layout.shares
+    def __init__(self, game: Game, problem: Problem) -> None:
+        self.given, self.game, self.structure = game, problem.game, problem.structure
+        self.looped = any(getattr(module, "looped", False) for module in game.children())
+        self.live, flow, shares = self.structure.live, self.structure.at.flow, game.shares
         # A change keeps the mass of each population, and at the first step that of each state.
         states = torch.arange(flow.shape[1], device=flow.device)
         blocks = states * (1 if shares is None else len(shares)) // len(states)
-        self._groups = torch.where(self.modules.timeline.times(flow)[:, None] == 0, states, blocks)
+        self._groups = torch.where(self.game.timeline.times(flow)[:, None] == 0, states, blocks)
         self._masses = self._totals(flow)
 
     @cached_property
     def obstacle(self) -> str | None:
         """Why no test applies, if none does."""
-        if self._form("transition") > Form.ELEMENTARY or self.problem.structure.coupled:
+        if self._form("transition") > Form.ELEMENTARY or self.structure.coupled:
             return "its transition reads the flow"
         if self._reward_form > Form.ELEMENTARY:
             return "its rewards are no sums of powers, logarithms and exponentials of affine functions of the flow"
@@ -75,10 +77,10 @@ class Curvature:
         return max(self._form("reward"), self._form("terminal_reward"))
 
     def _form(self, name: str) -> Form:
-        return form_of(self.problem.modules, name, self.probe.at.flow[: self.problem.shape[0]])
+        return form_of(self.given, name, self.structure.at.flow)
 
     def _rewards(self, flow: Tensor) -> Tensor:
-        return self.modules.finite_reward(step_numbers(flow), flow + 1e-100, self.live) * self.live
+        return self.game.finite_reward(node_numbers(flow), flow + 1e-100, self.live) * self.live
 
     def _marginal(self, flow: Tensor) -> Tensor:
         (slopes,) = torch.autograd.grad((flow * self._rewards(flow)).sum(), flow, create_graph=True)
@@ -89,7 +91,7 @@ class Curvature:
             return False
         generator, curved = torch.Generator().manual_seed(0), self._reward_form > Form.AFFINE
         weights = (torch.rand(self.live.shape, generator=generator).to(self._masses) ** x + 1e-6 for x in _POWERS)
-        flows = [self._as_flow(x) for x in (self.probe.factors(1), *(weights if curved else ()))]
+        flows = [self._as_flow(x) for x in (self.structure.factors(1), *(weights if curved else ()))]
         with differentiating():
             if not all(self._is_flat_or_falls(field, flow, strictness, generator) for flow in flows):
                 return False
@@ -117,7 +119,7 @@ class Curvature:
         vector = torch.where(_length(vector) > _FLAT, vector / _length(vector), 0)
         steepest = _length(times(vector))
         steepest = torch.maximum(steepest, _length(transposed(times(vector))) / steepest.clamp(min=1e-300))
-        rounding = _FLAT * (steepest + self.probe.size / 100)
+        rounding = _FLAT * (steepest + self.structure.size / 100)
         count = min(max(_ENTRIES // flow.numel(), _FEWEST_ITERATIONS), _MOST_ITERATIONS, flow[0].numel())
         basis, small = flow.new_zeros(len(flow), count, flow[0].numel()), flow.new_zeros(len(flow), count, count)
         for k in range(count):
@@ -137,14 +139,14 @@ class Curvature:
     def _falls_to_the_vertices(self, field: Field, flow: Tensor, generator: torch.Generator) -> bool:
         """Tell whether F never rises on the way to each pair holding all mass. Of very many pairs, it draws some."""
         remainders, n_pairs = flow.new_tensor(_REMAINDERS).view(-1, 1, 1, 1, 1), flow[0].numel()
-        affordable = _CALLS // len(flow) if self.problem.modules.looped else 4 * _ENTRIES // flow.numel()
+        affordable = _CALLS // len(flow) if self.looped else 4 * _ENTRIES // flow.numel()
         order = torch.rand(n_pairs, len(flow), generator=generator).to(flow) + self.live.flatten(1).T
         pairs = order.argsort(0, descending=True)[: max(affordable // len(remainders), 2)]
         for part in pairs.split(max(_ENTRIES // 64 // flow.numel(), 1)):
             vertices = torch.nn.functional.one_hot(part, n_pairs).view(-1, *flow.shape) * self._masses
             flows = self._as_flow(torch.lerp(vertices, flow, remainders)).requires_grad_()
             values, changes = field(flows).detach(), flows.detach().diff(dim=0)
-            rounding = _FLAT * ((values[1:].abs() + self.probe.size) * (changes.abs() + 1e-5)).sum((-2, -1))
+            rounding = _FLAT * ((values[1:].abs() + self.structure.size) * (changes.abs() + 1e-5)).sum((-2, -1))
             if not ((values.diff(dim=0) * changes).sum((-2, -1)) <= rounding).all():
                 return False
         return True

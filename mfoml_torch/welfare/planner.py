@@ -1,23 +1,27 @@
 """The most that a planner can earn the population, and how many times worse its equilibria are."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.core.checks import TensorLike, normalised
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_finite_horizon, varied
+from mfoml_torch.core.flat import FlatGame
+from mfoml_torch.core.game import Game, check_finite_horizon
 from mfoml_torch.core.jacobian import Jacobian
+from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.master import PolicyLike
 from mfoml_torch.core.modes import constant, differentiating
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.core.policies import first_policy
+from mfoml_torch.core.problem import Problem
 from mfoml_torch.core.results import check_policy, provisional
-from mfoml_torch.core.standard import standard_policy
-from mfoml_torch.solvers.driver import solve
-from mfoml_torch.solvers.problem import Problem, problem_of
+from mfoml_torch.solvers.base import problem_of
+from mfoml_torch.solvers.driver import drive
+from mfoml_torch.solvers.goal import Goal
+from mfoml_torch.solvers.solve import solve
 from mfoml_torch.welfare.curvature import Curvature
 from mfoml_torch.welfare.returns import social_welfare
 from mfoml_torch.welfare.search import Point, Search
@@ -56,9 +60,9 @@ def social_optimum(game: Game, *, initial_policy: TensorLike | None = None) -> O
     a small game. Otherwise `converged` is False, and the result is the best local optimum from many starts, of which
     `initial_policy` `[T, S, A]` is one.
     """
-    with problem_of(game) as problem:
+    with problem_of(game) as (problem, layout):
         check_finite_horizon("social_optimum", game, _STATIONARY)
-        return _optimum(game, problem, Curvature(problem), initial_policy)
+        return _optimum(game, layout, Curvature(game, problem), initial_policy)
 
 
 @constant
@@ -69,9 +73,9 @@ def price_of_anarchy(game: Game, policy: PolicyLike | None = None) -> float:
     monotone, so that its equilibria are all as good, unless `policy` `[T, S, A]` names the one to compare. A game whose
     `social_optimum` does not converge is refused.
     """
-    with problem_of(game) as problem:
+    with problem_of(game) as (problem, layout):
         check_finite_horizon("price_of_anarchy", game, _STATIONARY)
-        if (curvature := Curvature(problem)).obstacle is not None:
+        if (curvature := Curvature(game, problem)).obstacle is not None:
             raise ValueError(
                 f"game: {curvature.obstacle}, so it is not known to be monotone or to have a concave welfare. An "
                 f"optimum may be a local one, and an equilibrium need not be the worst of several. {_AT_LEAST}"
@@ -83,7 +87,7 @@ def price_of_anarchy(game: Game, policy: PolicyLike | None = None) -> float:
                 f"{_AT_LEAST}"
             )
         policy = solve(game).policy if policy is None else game.layout.public(first_policy("policy", game, policy))
-        selfish, optimum = social_welfare(game, policy).item(), _optimum(game, problem, curvature, policy)
+        selfish, optimum = social_welfare(game, policy).item(), _optimum(game, layout, curvature, policy)
     if not optimum.converged:
         why = "the search fell short" if curvature.concave else "its welfare is not concave in the flow"
         raise ValueError(
@@ -99,19 +103,19 @@ def price_of_anarchy(game: Game, policy: PolicyLike | None = None) -> float:
     return 1.0 if selfish == planned else max(selfish / planned, planned / selfish)
 
 
-def _optimum(game: Game, problem: Problem, curvature: Curvature, initial_policy: TensorLike | None) -> Optimum:
-    probe, noise = problem.probe, problem.structure.noise
-    Jacobian(probe.modules, probe.at.flow, probe.at.flow.sum(-1)).check(noise)
-    search, starts = Search(probe, probe.duration * probe.size * max(_TOLERANCE, noise**0.5)), []
+def _optimum(game: Game, layout: Layout, curvature: Curvature, initial_policy: TensorLike | None) -> Optimum:
+    flat, structure = curvature.game, curvature.structure
+    Jacobian(flat, structure.at.flow, structure.at.flow.sum(-1)).check(structure.noise)
+    tol = structure.duration * structure.size * max(_TOLERANCE, structure.noise**0.5)
+    search, starts = Search(structure, tol, curvature.looped), []
     if initial_policy is not None:
-        starts.append(standard_policy(probe.game, first_policy("initial_policy", game, initial_policy)))
+        starts.append(normalised(flat.padded(first_policy("initial_policy", game, initial_policy)).double()))
     with provisional():
         best, upper = _searched(search, curvature, starts)
-    flow = Evaluation(probe.modules, best.policy).flow
-    policy, flow = game.layout.public(problem.from_standard(best.policy)), problem.from_standard(flow)
+    policy, flow = layout.public(best.policy.to(game.initial)), Evaluation(flat, best.policy).flow.to(game.initial)
     check_policy(game, policy)
     converged = upper - best.welfare <= _GAP / _TOLERANCE * search.tol
-    return Optimum(policy, game.layout.public_flow(flow), best.welfare, max(upper, best.welfare), converged)
+    return Optimum(policy, layout.public_flow(flow), best.welfare, max(upper, best.welfare), converged)
 
 
 def _searched(search: Search, curvature: Curvature, starts: list[Tensor]) -> tuple[Point, float]:
@@ -119,23 +123,19 @@ def _searched(search: Search, curvature: Curvature, starts: list[Tensor]) -> tup
     if not curvature.concave and curvature.convex and (vertex := search.best_vertex()) is not None:
         return vertex, vertex.welfare  # the flows form a polytope, whose vertices are those of deterministic policies
     # Agents who are paid their effect on everyone's rewards play a local optimum, unless they also move each other.
-    taxed = varied(search.probe.game, reward=_Marginal(search.probe.modules))
-    first = solve(taxed, max_steps=500, strict=False, progress=False).policy
+    taxed = replace(search.game, inflow=search.game.inflow.double(), reward=partial(_marginal, search.game))
+    first = drive(
+        Problem(taxed), Goal(every_step=True), None, search.uniform, None, 500, strict=False, progress=False
+    ).policy
     if not curvature.concave:
         return search.from_many([first, *starts]), math.inf
     # A concave welfare lies below its tangent, and the most that the tangent gains is what such an agent can.
     points = [search.at(first), search.climbed(max(map(search.at, [first, *starts]), key=lambda x: x.welfare).policy)]
-    return points[1], min(x.welfare + Evaluation(CheckedModules(taxed), x.policy).exploitability for x in points)
+    return points[1], min(x.welfare + Evaluation(taxed, x.policy).exploitability for x in points)
 
 
-class _Marginal(nn.Module):
-    """The derivative of a step's total reward in the flow."""
-
-    def __init__(self, modules: CheckedModules) -> None:
-        super().__init__()
-        self.checked = modules
-
-    def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        with differentiating():
-            flow = flow.detach().clamp(min=1e-100).requires_grad_()
-            return torch.autograd.grad((flow * self.checked.finite_reward(t, flow)).sum(), flow)[0]
+def _marginal(game: FlatGame, nodes: Tensor, flow: Tensor) -> Tensor:
+    """Return the derivative of a node's total reward in the flow."""
+    with differentiating():
+        leaf = flow.detach().double().clamp(min=1e-100).requires_grad_()
+        return torch.autograd.grad((leaf * game.finite_reward(nodes, leaf)).sum(), leaf)[0].to(flow)

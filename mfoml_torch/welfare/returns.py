@@ -8,9 +8,9 @@ from mfoml_torch.core.game import Game, in_use
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.master import NOISE, PolicyLike
 from mfoml_torch.core.modes import all_entries, eager
-from mfoml_torch.core.modules import step_numbers
 from mfoml_torch.core.policies import as_policy
 from mfoml_torch.core.results import final_results
+from mfoml_torch.core.tables import node_numbers
 
 
 @eager
@@ -20,9 +20,9 @@ def social_welfare(game: Game, policy: PolicyLike) -> Tensor:
     In a stationary game, the agents begin at the long-run masses and not at `initial`. So it refuses a task that ends,
     in which they earn on the way to states that they cannot leave.
     """
-    with final_results(game) as checker, in_use(game) as modules:
-        here = Evaluation(modules, as_policy("policy", game, policy))
-        if modules.layout.stationary and _ends(here):
+    with final_results(game) as checker, in_use(game) as (flat, layout):
+        here = Evaluation(flat, as_policy("policy", game, policy))
+        if layout.stationary and _ends(here):
             raise ValueError(
                 "game: is a stationary task that ends. Agents earn on the way to absorbing states, and the long-run "
                 "masses, at which a stationary game's welfare begins, leave that out. For the return from initial, "
@@ -35,13 +35,13 @@ def social_welfare(game: Game, policy: PolicyLike) -> Tensor:
 
 def _ends(here: Evaluation) -> bool:
     """Tell whether agents come to states in which all is over, and can earn in states that they leave for good."""
-    modules, kernel, allowed = here.modules, here.kernels[0], here.modules.game.allowed[0]
+    game, kernel, allowed = here.game, here.kernels[0], here.game.allowed[0]
     masses = here.flow.detach()[..., 0, :, :].sum(-1)
     # A cost of crowding is 0 in an empty state, so rewards are also read at a flow that fills them all.
-    even = modules.layout.normalised(modules.game.allowed.to(masses))
-    paid = ((here.mdp.rewards != 0) | (modules.reward(step_numbers(even), even) != 0))[..., 0, :, :] & allowed
+    even = game.rescaled(game.allowed.to(masses))
+    paid = ((here.mdp.rewards != 0) | (game.reward(node_numbers(even), even) != 0))[..., 0, :, :] & allowed
     # A state must hold its agents at another flow too. An epidemic that has died out is no task.
-    kernels = {kernel, modules.sample if modules.sample.probabilities.ndim == 3 else modules.sample.steps(2)[0]}
+    kernels = {kernel, game.moves.sample().steps(2)[0]}
     stuck, active = torch.ones_like(allowed[:, 0]), paid.any(-1)
     for one in kernels:
         stuck = stuck & ~(_leaves(one) & allowed).any(-1)
@@ -52,9 +52,9 @@ def _ends(here: Evaluation) -> bool:
         if all_entries(active == before).all():
             break
     over = stuck | ~active
-    if not all_entries(arrive := (over * (masses - modules.initial)).sum(-1) > NOISE**0.5).any():
+    if not all_entries(arrive := (over * (masses - game.inflow[0])).sum(-1) > NOISE**0.5).any():
         return False
-    live = modules.timeline.reachable(modules.initial, here.kernels, modules.game.allowed)[..., 0, :, :]
+    live = game.timeline.reachable(game.inflow, here.kernels, game.allowed)[..., 0, :, :]
     return bool(all_entries(arrive & ((live & paid).any(-1) & ~over & (masses <= NOISE)).any(-1)).any())
 
 

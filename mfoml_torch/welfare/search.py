@@ -1,4 +1,4 @@
-"""Searching for the policy with the highest welfare, in the standard form of a game."""
+"""Searching for the policy with the highest welfare, in a flat game."""
 
 import math
 from typing import NamedTuple
@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from mfoml_torch.core.distributions import nearest_distribution, proportional
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.jacobian import pulled_back
 from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.policies import nearest_distribution, proportional, uniform_policy
-from mfoml_torch.core.probe import Probe
+from mfoml_torch.core.structure import Structure
 
 _RANDOM_STARTS, _TRIAL_STEPS, _FINAL_STEPS, _ROUNDS = 6, 60, 3000, 12
 # A batch of policies has about this many entries, or makes this many calls of a plain function, within limits.
@@ -30,19 +30,19 @@ class Point(NamedTuple):
 
 
 class Search:
-    """Climbs the welfare of a `probe`'s game, until the gain to first order is below `tol`."""
+    """Climbs the welfare until the gain to first order is below `tol`. Modules that are `looped` get small batches."""
 
-    def __init__(self, probe: Probe, tol: float) -> None:
-        self.probe, self.tol, self.allowed, self.uniform = probe, tol, probe.game.allowed, uniform_policy(probe.game)
-        modules, self.generator = probe.modules, torch.Generator().manual_seed(0)
-        entries = self.allowed.numel() * (1 if modules.fixed_kernel else 1 + modules.width)
-        self.batch = max(min(_ENTRIES // entries, _CALLS // len(self.allowed) if modules.looped else _MOST, _MOST), 1)
+    def __init__(self, structure: Structure, tol: float, looped: bool) -> None:
+        self.structure, self.game, self.tol, self.allowed = structure, structure.game, tol, structure.game.allowed
+        self.uniform, self.generator = self.game.uniform(torch.float64), torch.Generator().manual_seed(0)
+        entries = self.allowed.numel() * (1 if self.game.moves.fixed() else 1 + self.game.moves.width)
+        self.batch = max(min(_ENTRIES // entries, _CALLS // len(self.allowed) if looped else _MOST, _MOST), 1)
 
     def climbed(self, policy: Tensor, steps: int = _FINAL_STEPS) -> Point:
         """Take projected steps along the planner's Q, which grow while they pay and shrink when they do not."""
-        here, step_size = self.at(policy), 1 / self.probe.size
+        here, step_size = self.at(policy), 1 / self.structure.size
         for _ in range(steps):
-            if here.gain <= self.tol or step_size * self.probe.size < 1e-12:
+            if here.gain <= self.tol or step_size * self.structure.size < 1e-12:
                 break
             there = self.at(nearest_distribution(here.policy + step_size * here.q))
             here, step_size = (there, 1.5 * step_size) if there.welfare > here.welfare else (here, step_size / 3)
@@ -66,7 +66,7 @@ class Search:
 
     def best_vertex(self) -> Point | None:
         """Return the best of all deterministic policies, or None if they are too many."""
-        options = self.probe.live.sum(-1).clamp(min=1).flatten()
+        options = self.structure.live.sum(-1).clamp(min=1).flatten()
         if options.double().log().sum() > math.log(_BATCHES * self.batch):
             return None
         strides, order = (
@@ -83,9 +83,9 @@ class Search:
     def at(self, policy: Tensor) -> Point:
         """Return the point of a policy."""
         with differentiating():
-            here = Evaluation(self.probe.modules, mixed := self._with_traces(policy).requires_grad_())
+            here = Evaluation(self.game, mixed := self._with_traces(policy).requires_grad_())
             welfare = here.welfare()
-        masses = self.probe.modules.timeline.weights(policy).view(-1, 1, 1) * here.flow.detach().sum(-1, keepdim=True)
+        masses = self.game.timeline.weights(policy).view(-1, 1, 1) * here.flow.detach().sum(-1, keepdim=True)
         gradient = pulled_back((welfare,), (mixed,), (torch.ones_like(welfare),))[0]
         q = torch.where(masses > 0, gradient / masses, 0).masked_fill(~self.allowed, -torch.inf)
         q = q - q.amax(-1, keepdim=True)
@@ -101,7 +101,7 @@ class Search:
         They change all steps, one, or those from one on, and all states or one. Half have one action in all of those.
         """
         count, (_, n_states, n_actions) = self.batch, self.allowed.shape
-        times = self.probe.modules.timeline.times(policy)[:, None, None]
+        times = self.game.timeline.times(policy)[:, None, None]
         alike, far, timed, onward, placed = self._random(5, count, 1, 1, 1) < 0.5
         step, state, way = self._random(3, count, 1, 1, 1)
         step, states = (step * (times[-1] + 1)).long(), torch.arange(n_states, device=times.device)[:, None]
@@ -113,7 +113,7 @@ class Search:
         return torch.lerp(policy, one_hot(actions, n_actions).to(policy), changed * torch.where(far, 1, way))
 
     def _best(self, policies: Tensor, count: int) -> list[Tensor]:
-        welfares = Evaluation(self.probe.modules, self._with_traces(policies)).welfare()
+        welfares = Evaluation(self.game, self._with_traces(policies)).welfare()
         return list(policies[welfares.argsort(descending=True, stable=True)[:count]])
 
     def _random(self, *shape: int) -> Tensor:

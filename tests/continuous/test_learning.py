@@ -8,9 +8,7 @@ import torch
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import flat
-from mfoml_torch.core.modules import CheckedModules
-from mfoml_torch.models.losses import mean_loss
+from mfoml_torch.models.losses import Explaining, mean_loss
 from tests.continuous.test_moving import twins
 from tests.formulas import F64
 from tests.training import differences, fit
@@ -81,9 +79,7 @@ def test_the_learner_takes_a_known_transition(options):
 def test_the_loss_of_moves_is_that_of_the_dense_twin(options):
     listed, dense = twins(**options)
     fit(learner := mf.MFOML(crowd(dense), transition=twins(**options)[0].transition.requires_grad_(), fit_steps=1), 1)
-    losses = (
-        mean_loss("transition", CheckedModules(flat(x)), learner.fitter.store.experience) for x in (listed, dense)
-    )
+    losses = (mean_loss("transition", Explaining(x), learner.fitter.store.experience) for x in (listed, dense))
     torch.testing.assert_close(*losses)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 
 import mfoml_torch as mf
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.game import lowered
 from tests import random_games, reference
 
 
@@ -66,7 +66,7 @@ def test_gradients_agree_with_finite_differences(sparse):
 
 def test_a_fixed_kernel_is_not_copied_for_steps_or_batches():
     game = mf.games.congestion()
-    here = Evaluation(CheckedModules(game), random_games.policy_for(game, batch=(4,)))
+    here = Evaluation(lowered(game)[0], random_games.policy_for(game, batch=(4,)))
     kernels = [kernel.probabilities for kernel in here.kernels]
     assert {(kernel.data_ptr(), kernel.shape) for kernel in kernels} == {(kernels[0].data_ptr(), (6, 3, 6))}
 

@@ -3,7 +3,6 @@ import torch
 
 import mfoml_torch as mf
 from mfoml_torch.core.forms import Form, form_of
-from mfoml_torch.core.game import in_use
 from tests.formulas import F64
 
 WEIGHTS = torch.nn.Parameter(torch.ones(2, 2, dtype=F64))
@@ -37,5 +36,4 @@ def written(x, change):
 )
 def test_the_form_of_a_reward_is_read_from_its_operations(reward, form):
     game = mf.Game.from_functions(lambda t, flow: reward(flow), lambda t, flow: [[[1, 0]]], [0.5, 0.5], 2, 2)
-    with in_use(game) as modules:
-        assert form_of(modules, "reward", torch.full(game.shape, 0.25, dtype=F64)) == form
+    assert form_of(game, "reward", torch.full(game.shape, 0.25, dtype=F64)) == form

@@ -38,7 +38,7 @@ def two_places():
         ("horizon", None, "horizon: .*needs"),
         ("horizon", 2.5, "horizon: expected a whole number"),
         ("discount", 0, "discount: must be above 0"),
-        ("discount", nn.Parameter(torch.tensor(0.5)), "discount: is a plain number"),
+        ("discount", nn.Parameter(torch.tensor(-0.5)), "discount: must be above 0"),
         ("action_mask", torch.tensor([1, 0]), "action_mask: expected bools"),
         ("action_mask", torch.tensor([[True], [False]]), "no action is allowed at t=0, state 1"),
         ("reward", ON_A_WRONG_AXIS, "another result in a batch"),

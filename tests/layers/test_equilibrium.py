@@ -61,7 +61,7 @@ def test_gradients_agree_with_central_differences(game, temperature):
 )
 def test_gradients_of_the_masses_exist_where_the_system_is_singular_or_nearly(game, names):
     implicit, numeric = slopes(game, names, of_masses)
-    assert implicit == pytest.approx(numeric, rel=1e-4)
+    assert implicit == pytest.approx(numeric, rel=1e-4, abs=1e-9)  # the differences' own rounding
 
 
 def test_a_gradient_derived_by_hand():

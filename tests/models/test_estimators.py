@@ -4,9 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfoml_torch as mf
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.learning.collection import Collector
-from mfoml_torch.models.losses import mean_loss
+from mfoml_torch.models.losses import Explaining, mean_loss
 from mfoml_torch.models.regression import Regression
 from tests import random_games, reference
 from tests.training import Recording
@@ -150,9 +149,7 @@ def test_losses_from_counts_and_sums_equal_those_agent_by_agent(game, n_agents):
             errors.append((rewards - means[states, actions]).square())
             surprises += [-kernel[states, actions, arrivals].log()] * (t < 2)
     for name, terms in (("reward", errors), ("transition", surprises)):
-        assert mean_loss(name, CheckedModules(game), experience) == pytest.approx(
-            torch.cat(terms).mean().item(), abs=1e-9
-        )
+        assert mean_loss(name, Explaining(game), experience) == pytest.approx(torch.cat(terms).mean().item(), abs=1e-9)
 
 
 def test_the_regression_keeps_the_group_that_matters_and_solves_the_ridge_problem():

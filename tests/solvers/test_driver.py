@@ -63,7 +63,7 @@ def test_a_float32_game_gets_a_tolerance_that_it_can_reach():
 def test_only_a_long_solve_shows_progress(capsys, monkeypatch):
     mf.solve(mf.games.left_right())
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(driver, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(driver, "QUIET_SECONDS", 0)
     mf.solve(mf.games.left_right())
     assert "exploitability" in capsys.readouterr().err
 

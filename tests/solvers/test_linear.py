@@ -4,10 +4,12 @@ import torch
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.solvers.linear.derivatives import differentiate
-from mfoml_torch.solvers.linear.response import Response
-from mfoml_torch.solvers.linear.system import NewtonSystem
-from mfoml_torch.solvers.problem import Problem
+from mfoml_torch.core.game import lowered
+from mfoml_torch.core.linear.derivatives import differentiate
+from mfoml_torch.core.linear.response import Response
+from mfoml_torch.core.linear.system import NewtonSystem
+from mfoml_torch.core.problem import Problem
+from mfoml_torch.core.structure import Structure
 from tests import random_games
 
 
@@ -83,12 +85,12 @@ def test_the_reduced_system_solves_the_literal_one(name):
     a, b = random.normal(size=game.shape), random.normal(size=game.shape[:2])
     b -= b.mean(-1, keepdims=True)  # the derivatives are taken among distributions
 
-    conditions = Problem(game).conditions
-    derivatives = differentiate(conditions, conditions.at(flow, flow > 0), values)
+    problem = Problem(lowered(game)[0])
+    derivatives = differentiate(problem, problem.at(flow, flow > 0), values)
     shares = weights / weights.sum(-1, keepdims=True)
     system = NewtonSystem.build(derivatives, Response(weights, shares, shares, -1 / weights.sum(-1)))
-    assert (conditions.plan.order is not None) == (name.startswith("local") and "dense" not in name)
-    assert conditions.plan.by_aggregates == name.startswith("aggregates")
+    assert (problem.plan.order is not None) == (name.startswith("local") and "dense" not in name)
+    assert problem.plan.by_aggregates == name.startswith("aggregates")
 
     matrix = literal_system(game, *map(torch.from_numpy, (flow, values, weights)))
     expected = np.linalg.solve(matrix, np.concatenate([a.ravel(), b.ravel()]))
@@ -115,7 +117,7 @@ def test_the_reduced_system_solves_the_literal_one(name):
     ],
 )
 def test_probing_finds_the_structure(make, coupled, by_mass, local):
-    probe = Problem(make()).structure
+    probe = Structure(lowered(make())[0])
     assert (probe.coupled, probe.by_mass, probe.local) == (coupled, by_mass, local)
 
 
@@ -124,7 +126,7 @@ def test_probing_finds_a_single_link_between_two_states():
         def forward(self, t, flow):
             return -flow - (torch.arange(50) == 17)[:, None] * flow[..., 49:, :1]
 
-    assert not Problem(on_a_grid(Linked())).structure.local
+    assert not Structure(lowered(on_a_grid(Linked()))[0]).local
 
 
 class InNumPy(Priced):
@@ -150,7 +152,7 @@ class HalfDetached(Priced):
 )
 def test_probing_counts_the_aggregates_where_autograd_can_be_trusted(make, count):
     with torch.no_grad():
-        assert Problem(make()).structure.n_aggregates == count
+        assert Structure(lowered(make())[0]).n_aggregates == count
 
 
 @pytest.mark.parametrize("reward", [InNumPy, HalfDetached])

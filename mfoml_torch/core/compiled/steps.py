@@ -96,15 +96,22 @@ def expect(values: ndarray, rows: ndarray, chances: ndarray, targets: ndarray, o
                 out[n, s, a] = means[rows[s, a], 0]
 
 
-@loop(f"void({_TABLE}, {_KERNEL}, int64[:, ::1], real[:, ::1], {_TABLE})")
+@loop(f"void({_TABLE}, {_KERNEL}, int64[:, ::1], real[:, ::1], real[:, ::1], {_TABLE})")
 def forward(
-    policy: ndarray, rows: ndarray, chances: ndarray, targets: ndarray, slots: ndarray, masses: ndarray, flow: ndarray
+    policy: ndarray,
+    rows: ndarray,
+    chances: ndarray,
+    targets: ndarray,
+    slots: ndarray,
+    inflow: ndarray,
+    masses: ndarray,
+    flow: ndarray,
 ) -> None:
-    """Write the `flow` `[T, S, A]` of a `policy`. The buffer `masses` `[M, S]` holds the first ones."""
+    """Write the `flow` `[T, S, A]` of a `policy` and an `inflow` `[T, S]`. The buffer `masses` `[M, S]` holds zeros."""
     sent = np.zeros(chances.shape[1], chances.dtype)
     for t in range(len(policy)):
         for s in range(rows.shape[0]):
-            mass = masses[slots[t, 0], s]
+            mass = masses[slots[t, 0], s] + inflow[t, s]
             for a in range(rows.shape[1]):
                 flow[t, s, a] = moving = mass * policy[t, s, a]
                 sent[rows[s, a]] += moving
@@ -133,7 +140,7 @@ def backward(
 ) -> None:
     """Write the `q` `[T, S, A]` of a `policy`, or else of the best response, and the `gaps` `[T]` of a `flow`.
 
-    The buffer `values` `[M, 2, S]` holds the best response's and the policy's after the last steps, and else zeros.
+    The buffer `values` `[M, 2, S]` is for the best response's and the policy's, and holds zeros at first.
     A step adds its own to its parent's by its `weights` `[T]`. `rewards` and `allowed` may have one step for all.
     """
     means, best_q = np.empty((chances.shape[1], 2), chances.dtype), np.empty(rows.shape[1], chances.dtype)

@@ -1,8 +1,7 @@
-"""How a game's steps are joined: a file for each way."""
+"""Timelines: how the nodes of a game are joined. Nothing else asks which it has."""
 
 from mfoml_torch.core.timelines.base import Timeline
-from mfoml_torch.core.timelines.branching import Branching
-from mfoml_torch.core.timelines.chain import Chain
-from mfoml_torch.core.timelines.loop import Loop
+from mfoml_torch.core.timelines.stationary import Stationary
+from mfoml_torch.core.timelines.tree import Tree
 
-__all__ = ["Branching", "Chain", "Loop", "Timeline"]
+__all__ = ["Stationary", "Timeline", "Tree"]

@@ -2,195 +2,250 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mfoml_torch.core.equations import q_of
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.matrices import Matrices
-from mfoml_torch.core.tables import stacked
+from mfoml_torch.core.modes import as_list
+
+# From a level's number and its flow to its kernel.
+KernelAt = Callable[[int, Tensor], Kernel]
+# From a level's number and its Q to its V.
+ValuesAt = Callable[[int, Tensor], Tensor]
+# From a policy to its flow.
+FlowOf = Callable[[Tensor], Tensor]
 
 
 class Factorisation(Protocol):
-    """Newton's system in the masses μ and the values V, factorised. With a prime for the next step, it is
+    """Newton's system in the masses μ and the values V, factorised. With a prime for the next node, it is
 
         μ' − α μ − β V' = f',        V − γ μ − ε V' = g,
 
-    and μ = f at a step that none leads to. Where steps branch, the first holds for each child, and V' is their mean.
+    and μ = f at a root. Where nodes branch, the first holds for each child, and V' is their mean.
     """
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return μ and V from the right sides, all `[T, S]`."""
+        """Return μ and V from the right sides, all `[N, S]`."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Timeline(ABC):
-    """Joins T steps, of which the first `n_moves` have a transition. Each step counts `discount` times the last.
+    """Joins the N nodes of one game or of several. A node's children count `discount` times as much as it does.
 
-    A sweep goes by levels, whose steps it takes at once, and its `t` counts those. By default a level is one step.
+    A sweep goes by levels, whose nodes it takes at once. The discount is a tensor only if it carries a derivative.
 
     Attributes:
-        n_games: How many independent games it holds. Step i belongs to game i % n_games.
-        long_run: Whether a flow is the limit of endless steps, in which the smallest error adds up.
+        strictness: The factor on a default tolerance that makes up for errors which add up without end.
+        least_regularisation: What a band needs on its diagonal, as a share of the rewards.
     """
 
-    horizon: int
-    n_moves: int
-    discount: float = 1.0
-    n_games: int = field(default=1, kw_only=True)
+    discount: float | Tensor
 
-    long_run: ClassVar[bool]
+    strictness: ClassVar[float]
+    least_regularisation: ClassVar[float]
+
+    # Its shape
 
     @property
+    @abstractmethod
+    def n_nodes(self) -> int:
+        """N."""
+
+    @property
+    @abstractmethod
+    def n_moves(self) -> int:
+        """How many nodes lead to another. They come first."""
+
+    @property
+    @abstractmethod
     def depth(self) -> int:
         """The number of levels."""
-        return self.horizon
 
     @property
-    def last(self) -> int | slice:
-        """The index of the last level in a table."""
-        return -1
+    @abstractmethod
+    def games(self) -> list[slice]:
+        """The nodes of each independent game."""
+
+    @abstractmethod
+    def times(self, like: Tensor) -> Tensor:
+        """Return each node's level `[N]`."""
+
+    @abstractmethod
+    def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
+        """Cut a table into its levels, along the `axis` of the nodes. A level of one node may lose that axis."""
+
+    @abstractmethod
+    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
+        """Return the table `[..., N, S, A]` of `levels`, which come with their numbers in any order."""
+
+    @abstractmethod
+    def children_mean(self, vectors: np.ndarray) -> np.ndarray:
+        """Return for each node the mean of its children's `vectors` `[N, S]`, and zeros where it has none."""
+
+    @abstractmethod
+    def of_parents(self, vectors: np.ndarray) -> np.ndarray:
+        """Return for each node its parent's row of `vectors` `[N, S]`, and zeros at a root."""
+
+    def per_game(self, table: Any, reduce: Callable[..., Any]) -> Any:
+        """Reduce each game's part of a tensor or an array `[N, ...]` to `[B]`, by a function such as `torch.sum`."""
+        count = len(self.games)
+        return reduce(table.reshape(len(table) // count, count, -1), (0, 2))
+
+    def per_node(self, by_game: np.ndarray) -> np.ndarray:
+        """Return `[N, 1, 1]`, the entry of `by_game` `[B]` for each node's game."""
+        return np.tile(by_game, self.n_nodes // len(by_game))[:, None, None]
+
+    # What each node counts
 
     @property
-    def reach(self) -> int:
-        """How far apart two neighbours are among the steps of their game, at most."""
-        return 1
+    def plain_discount(self) -> float:
+        """The discount without its derivative."""
+        return as_list(self.discount)[0] if isinstance(self.discount, Tensor) else self.discount
 
     @property
     def probabilities(self) -> np.ndarray | None:
-        """`[T, 1]`, the chance that a game comes to each step, or None if it comes to all."""
+        """`[N, 1]`, the probability that a game comes to each node, or None if it comes to all."""
         return None
-
-    @property
-    @abstractmethod
-    def sources(self) -> slice:
-        """The steps that lead to another."""
-
-    @abstractmethod
-    def later(self, vectors: np.ndarray) -> np.ndarray:
-        """Return for each step the expected next entry of `vectors` `[T, S]`, and zeros where there is none."""
-
-    @abstractmethod
-    def earlier(self, vectors: np.ndarray) -> np.ndarray:
-        """Return each step's previous entry of `vectors` `[T, S]`, and zeros where there is none."""
 
     @abstractmethod
     def weights(self, like: Tensor) -> Tensor:
-        """Return `[T]`, what each step's money counts in a return."""
+        """Return `[N]`, what each node's current value counts in a return. Several games count by their mean."""
 
     @abstractmethod
-    def forward(
-        self, initial: Tensor, policy: Tensor, kernel_at: Callable[[int, Tensor], Kernel]
-    ) -> tuple[Tensor, list[Kernel]]:
-        """Return the flow `[..., T, S, A]` of a policy, and the kernels that `kernel_at(t, flow)` gave on the way."""
+    def occurrences(self, like: Tensor) -> Tensor:
+        """Return `[N]`, how often each node comes in play: undiscounted, as far as that is finite."""
+
+    def total(self, by_node: Tensor) -> Tensor:
+        """Return the discounted sum `[...]` of amounts `[..., N]`."""
+        return (by_node * self.weights(by_node)).sum(-1)
+
+    # Sweeps
 
     @abstractmethod
-    def reachable(self, initial: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
-        """Return the pairs `[..., T, S, A]` on which some policy puts mass, given a mask `[T, S, A]`."""
+    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, list[Kernel]]:
+        """Return the flow `[..., N, S, A]` of a policy, and a kernel for each move, from the `inflow` `[..., N, S]`."""
 
     @abstractmethod
-    def at_once(
-        self, initial: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel, terminal: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Return each step's Q `[T, S, A]` and masses `[T, S]`, from guesses of its neighbours' flow and values.
-
-        `kernels` holds those of all moves. In an equilibrium, the results agree with the guesses.
-        """
+    def forward_along(self, inflow: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Return that flow under `kernels` that are known beforehand."""
 
     @abstractmethod
-    def factorise(self, order: np.ndarray | None, *blocks: Matrices) -> Factorisation:
-        """Factorise Newton's system, and use up its `blocks` α, β, γ and ε. Raises `LinAlgError` if it is singular.
-
-        They are dense, or sparse if there is an `order` `[T * S]` in which the values form a band.
-        """
+    def backward(
+        self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Yield each level's number and Q, from the last on. `ending` holds the values after that, if it has a move."""
 
     @abstractmethod
-    def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
-        """Return about the flops and the entries of that factorisation, for a band of this `width`."""
+    def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], policy: Tensor) -> Tensor | None:
+        """Return that ending for an agent who plays `policy`."""
 
-    def forward_along(self, initial: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
-        """Return the flow `[..., T, S, A]` of a policy under `kernels` that are known beforehand."""
-        return self.forward(initial, policy, lambda t, _: self.kernel_of_level(t, kernels))[0]
+    @abstractmethod
+    def best_ending(
+        self, rewards: Tensor, kernels: Sequence[Kernel], temperature: float, guess: Tensor | None
+    ) -> Tensor | None:
+        """Return that ending for the best response at a temperature, which may be near the policy `guess`."""
 
-    def scored(self, initial: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
-        """Return the weights `[..., T, S, A]` of a policy's losses in its exploitability: its flow, or more."""
-        return flow
-
-    def kernel_of_level(self, t: int, kernels: Sequence[Kernel]) -> Kernel:
-        """Return the kernels of a level's steps as one."""
-        return kernels[t]
-
-    def times(self, like: Tensor) -> Tensor:
-        """Return each step's level `[T]`."""
-        return torch.arange(self.horizon, device=like.device)
+    @abstractmethod
+    def swept(self, sweep: Callable[[Tensor | None], Tensor], values: Tensor) -> Tensor:
+        """Return the values `[N, S]` that result from `sweep(ending)`, starting at similar `values`."""
 
     def compiled_backward(
         self,
         rewards: Tensor,
         kernels: Sequence[Kernel],
-        terminal: Tensor | None,
         allowed: Tensor,
         temperature: float,
         policy: Tensor | None,
         flow: Tensor | None,
         with_q: bool,
     ) -> tuple[Tensor, Tensor] | None:
-        """Return the Q `[T, S, A]` of a policy or else of the best response, and the gaps `[T]` of a flow, at once.
+        """Return the Q `[N, S, A]` of a policy or else of the best response, and the gaps `[N]` of a flow, at once.
 
         Return None unless the timeline has a compiled loop for that, and the tensors suit it.
         """
         return None
 
+    @abstractmethod
+    def reachable(self, inflow: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
+        """Return the pairs `[..., N, S, A]` on which some policy puts mass, given a mask `[N, S, A]`."""
+
+    # Newton's system
+
+    @abstractmethod
+    def at_once(
+        self, inflow: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel
+    ) -> tuple[Tensor, Tensor]:
+        """Return each node's Q `[N, S, A]` and masses `[N, S]`, from guesses of its neighbours' flow and values.
+
+        `kernels` holds those of all moves. In an equilibrium, the results agree with the guesses.
+        """
+
+    def check_decided(self, inflow: Tensor, flow: Tensor, kernels: Kernel) -> None:  # noqa: B027
+        """Raise `NoGradient` unless `at_once` fixes all masses."""
+
     def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
         """Return the matrices by whose transposes Newton's system moves the masses, from the kernels' own `moves`."""
         return moves
 
-    def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
-        """Tell whether `at_once` fixes all masses. If not, they hang on early choices that the flow does not show."""
-        return True
+    @abstractmethod
+    def factorise(self, order: np.ndarray | None, *blocks: Matrices) -> Factorisation:
+        """Factorise Newton's system, and use up its `blocks` α, β, γ and ε. Raises `LinAlgError` if it is singular.
 
-    def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
-        """Cut a table into its levels, along the `axis` of the steps."""
-        return table.unbind(axis)
+        They are dense, or sparse if there is an `order` `[N * S]` in which the values form a band.
+        """
 
-    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
-        """Return the table `[..., T, S, A]` of `levels`, which come with their t in any order."""
-        return stacked(levels, self.horizon)
+    @abstractmethod
+    def band_widths(self, n_states: int, jump: int) -> tuple[int, int]:
+        """Return that band's width by node and by state, if a move changes a state's place by `jump` at most."""
 
-    def total(self, by_step: Tensor) -> Tensor:
-        """Return the discounted sum `[...]` of amounts `[..., T]`."""
-        return (by_step if self.discount == 1 else by_step * self.weights(by_step)).sum(-1)
+    @abstractmethod
+    def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
+        """Return about the flops and the entries of that factorisation, for a band of this `width`."""
 
-    def backward(
-        self,
-        rewards: Tensor,
-        kernels: Sequence[Kernel],
-        terminal: Tensor | None,
-        values_at: Callable[[int, Tensor], Tensor],
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Yield t, Q `[..., S, A]` and V `[..., S]` from the last step on, where `values_at(t, q)` gives that V."""
-        values = terminal
-        for t, step in reversed(list(enumerate(rewards.unbind(-3)))):
-            q = step if values is None else q_of(step, kernels[t], values, self.discount)
-            yield t, q, (values := values_at(t, q))
+    @abstractmethod
+    def pass_flops(self, flops: float, banded: bool) -> float:
+        """Return about those that a flow and its values spend on factorising, if Newton's system takes `flops`."""
 
-    def policy_ending(
-        self, rewards: Tensor, kernels: Sequence[Kernel], terminal: Tensor | None, policy: Tensor
-    ) -> Tensor | None:
-        """Return the values `[..., S]` that follow the last step, for an agent who plays `policy`."""
-        return terminal
+    @property
+    @abstractmethod
+    def conditioning(self) -> float:
+        """How many times the error of one node recurs in a return."""
 
-    def best_ending(
-        self,
-        rewards: Tensor,
-        kernels: Sequence[Kernel],
-        terminal: Tensor | None,
-        temperature: float,
-        guess: Tensor | None,
-    ) -> Tensor | None:
-        """Likewise for the best response at a temperature, which may be near the policy `guess`."""
-        return terminal
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """Over about how many moves a change still has an effect."""
+
+    # A flow need not show all of a policy: what agents do on the way to a long run leaves no mass.
+
+    def scored(self, inflow: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Return the weights `[..., N, S, A]` of a policy's losses in its exploitability: its flow, or more."""
+        return flow
+
+    def unseen_error(self, state_gaps: Callable[[], Tensor]) -> float:
+        """Return a trace of the gaps in all states, if those without mass may decide the flow."""
+        return 0.0
+
+    @abstractmethod
+    def policy_for(
+        self, inflow: Tensor, flow: Tensor, gaps: Tensor, kernels: Sequence[Kernel], slack: float, rare: float
+    ) -> Tensor:
+        """Return a policy whose flow is near a `flow` that obeys the `kernels`.
+
+        `gaps` `[N, S, A]` are what each action loses, and are infinite if it is forbidden. The policy may lose `slack`
+        in a state, and may drop actions whose probability is `rare`.
+        """
+
+    def keeping_flow(
+        self, inflow: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel], changed: Tensor, flow_of: FlowOf
+    ) -> Tensor:
+        """Return a `policy` that is `changed` where it has no mass, less what would lead agents to another flow."""
+        return changed
+
+    def slowly_reached(self, policy: Tensor, flow: Tensor, flow_of: FlowOf) -> float:
+        """Return the share of agents who come to a policy's flow only by actions that are next to never taken."""
+        return 0.0

@@ -1,4 +1,4 @@
-"""Which step follows which, in the forms that NumPy and the compiled loops take."""
+"""Which node follows which, in the forms that NumPy and the compiled loops take."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +10,9 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Each step's `parents` `[T]`, which are -1 at first, and its `chances` `[T]` of following.
+    """Each node's `parents` `[N]`, which are -1 at first, and its `chances` `[N]` of following.
 
-    The steps come in levels of these `widths`. A parent is in the level before, and only the last has no children.
+    The nodes come in levels of these `widths`. A parent is in the level before, and only the last has no children.
     """
 
     parents: np.ndarray
@@ -21,36 +21,36 @@ class Links:
 
     @cached_property
     def levels(self) -> list[slice]:
-        """The steps of each level."""
-        return [slice(*edges) for edges in pairwise(accumulate(self.widths, initial=0))]
+        """The nodes of each level."""
+        return self.levels_of(self.widths)
+
+    @staticmethod
+    def levels_of(widths: tuple[int, ...]) -> list[slice]:
+        """Return the nodes of levels of these `widths`."""
+        return [slice(*edges) for edges in pairwise(accumulate(widths, initial=0))]
 
     @property
     def n_roots(self) -> int:
-        """How many steps have no parent."""
+        """How many nodes have no parent."""
         return self.widths[0]
-
-    @property
-    def n_parents(self) -> int:
-        """How many steps have children."""
-        return len(self.parents) - self.widths[-1]
 
     @cached_property
     def reach(self) -> int:
-        """By how many steps a child comes after its parent, at most."""
+        """By how many nodes a child comes after its parent, at most."""
         return int((np.arange(len(self.parents)) - self.parents)[self.n_roots :].max(initial=0))
 
     @cached_property
-    def slots(self) -> tuple[np.ndarray, slice]:
-        """The rows `[T, 2]` of a buffer through which each step meets its parent and its children, and the roots' rows.
+    def slots(self) -> tuple[np.ndarray, int]:
+        """The rows `[N, 2]` of a buffer through which each node meets its parent and its children, and its length.
 
-        A row is used again once no step can need it, so that a chain takes two and not T.
+        A row is used again once no node can need it, so that a chain takes two and not N.
         """
-        steps, count = np.arange(len(self.parents)), max(self.reach + 1, self.n_roots)
-        before = np.where(self.parents < 0, count + steps, self.parents % count)
-        return np.stack([before, steps % count], 1), slice(count, count + self.n_roots)
+        nodes, count = np.arange(len(self.parents)), max(self.reach + 1, self.n_roots)
+        before = np.where(self.parents < 0, count + nodes, self.parents % count)
+        return np.stack([before, nodes % count], 1), count + self.n_roots
 
     def by_state(self, n_states: int) -> sparse.csr_matrix:
-        """Return `later` as a matrix `[T·S, T·S]`."""
+        """Return `children_mean` as a matrix `[N·S, N·S]`."""
         size = len(self.parents) * n_states
         rows = (self.parents[self.n_roots :, None] * n_states + np.arange(n_states)).ravel()
         chances = self.chances[self.n_roots :].repeat(n_states)
@@ -60,12 +60,12 @@ class Links:
     def _mean(self) -> sparse.csr_matrix:
         return self.by_state(1)
 
-    def later(self, vectors: np.ndarray) -> np.ndarray:
-        """Return for each step the mean of its children's `vectors` `[T, S]`, and zeros where there are none."""
+    def children_mean(self, vectors: np.ndarray) -> np.ndarray:
+        """Return for each node the mean of its children's `vectors` `[N, S]`, and zeros where there are none."""
         return self._mean @ vectors
 
     def mean_of_level(self, t: int, tables: np.ndarray) -> np.ndarray:
-        """Return for each step of level t − 1 the mean of its children's `tables` `[W, ...]`."""
+        """Return for each node of level t − 1 the mean of its children's `tables` `[W, ...]`."""
         if self.widths[t] == self.widths[t - 1]:  # each is an only child
             return tables
         return (self._level_means[t] @ tables.reshape(len(tables), -1)).reshape(-1, *tables.shape[1:])
@@ -75,8 +75,8 @@ class Links:
         pairs = enumerate(pairwise(self.levels), 1)
         return {t: self._mean[before, nodes] for t, (before, nodes) in pairs if self.widths[t] > self.widths[t - 1]}
 
-    def earlier(self, vectors: np.ndarray) -> np.ndarray:
-        """Return for each step its parent's entry of `vectors` `[T, S]`, and zeros where there is none."""
+    def of_parents(self, vectors: np.ndarray) -> np.ndarray:
+        """Return for each node its parent's entry of `vectors` `[N, S]`, and zeros where there is none."""
         inherited = vectors[self.parents]
         inherited[: self.n_roots] = 0
         return inherited

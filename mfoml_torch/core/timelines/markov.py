@@ -27,13 +27,15 @@ class MarkovChain:
         """Return the chain of one kernel and one policy `[S, A]`."""
         return cls(*kernel.under(policy))
 
-    def values(self, rewards: Tensor, discount: float) -> Tensor:
+    def values(self, rewards: Tensor, discount: float | Tensor) -> Tensor:
         """Return the discounted sums `[S]` of `rewards` `[S]`."""
-        return resolvent.solve(discount * self.weights, self.targets, torch.full_like(rewards, 1 - discount), rewards)
+        return resolvent.solve(
+            discount * self.weights, self.targets, (1 - discount) * torch.ones_like(rewards), rewards
+        )
 
-    def visits(self, initial: Tensor, discount: float) -> Tensor:
+    def visits(self, initial: Tensor, discount: float | Tensor) -> Tensor:
         """Return the discounted visits `[S]` to each state, from `initial` `[S]`."""
-        leak = torch.full_like(initial, 1 - discount)
+        leak = (1 - discount) * torch.ones_like(initial)
         return resolvent.solve(discount * self.weights, self.targets, leak, initial, transposed=True)
 
     @cached_property

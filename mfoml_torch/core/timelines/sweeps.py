@@ -33,8 +33,8 @@ class Sweep:
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         links, levels = self.links, self.links.levels
-        sent = links.later(f)[..., None]
-        masses = f[..., None] - links.earlier(sent)
+        sent = links.children_mean(f)[..., None]
+        masses = f[..., None] - links.of_parents(sent)
         offsets = g[..., None] + self.slopes @ masses
         for t in reversed(range(len(levels) - 1)):
             nodes, ahead = levels[t], links.mean_of_level(t + 1, offsets[levels[t + 1]])
@@ -42,7 +42,7 @@ class Sweep:
             offsets[nodes] += self.epsilon[nodes] @ (self.means[t] @ own + ahead)
         for t, nodes in enumerate(levels[:-1]):
             sent[nodes] += self.onward[nodes] @ (masses[nodes] + sent[links.parents[nodes]] if t else masses[nodes])
-        if not np.isfinite(shared := links.earlier(sent)).all():  # LAPACK does not raise as NumPy would
+        if not np.isfinite(shared := links.of_parents(sent)).all():  # LAPACK does not raise as NumPy would
             raise np.linalg.LinAlgError("Newton's system overflows.")
         return (masses + shared)[..., 0], (self.slopes @ shared + offsets)[..., 0]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfoml_torch.core import checks
 from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game, varied
+from mfoml_torch.core.game import Game, replaced
 from mfoml_torch.core.master import CheckedPolicy, PolicyLike
 from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import as_policy
@@ -68,7 +68,7 @@ def deviation_gain(
     )
     played = CheckedPolicy("policy", policy, env.layout, env.n_actions) if callable(policy) else _single(env, policy)
     if isinstance(source, Population) and not callable(policy):
-        check_policy(varied(source.game, initial=source.initial), policy)
+        check_policy(replaced(source.game, initial=source.initial), policy)
     evidence = explore(env, played, episodes, seed)
     (lower, upper), estimate = evidence.ends(), evidence.estimate()
     # The estimate rests on cautious deviations, and would be near 0 where noise hides all others.

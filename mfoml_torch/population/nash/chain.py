@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.population.nash import lattice
-from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
 from mfoml_torch.population.nash.ties import Counted
 
 _MAX_WORK, _MAX_ENTRIES = 6e9, 2**26
@@ -26,15 +25,17 @@ def _groups(profile: Profile, kind: int) -> dict[int, int]:
     return {policy: size for policy, size in enumerate(sizes.tolist()) if size}
 
 
-def fits(modules: CheckedModules, profile: Profile) -> bool:
+def fits(counted: Counted, profile: Profile) -> bool:
     """Tell whether the chains of all kinds are affordable."""
-    (horizon, n_states, n_actions), work = modules.game.shape, 0.0
+    (horizon, n_states, n_actions), work = counted.game.shape, 0.0
     pairs = n_states * n_actions
     for kind in range(len(profile.sizes)):
         sizes = _groups(profile, kind).values()
         cases, counts = (math.prod(lattice.n_spreads(size, width) for size in sizes) for width in (pairs, n_states))
-        per_case = pairs * modules.n_next + counts * n_states + sum(lattice.work(size, n_states) for size in sizes)
-        work += horizon * cases * pairs * (per_case + call_overhead(modules))
+        per_case = (
+            pairs * counted.game.moves.n_next + counts * n_states + sum(lattice.work(size, n_states) for size in sizes)
+        )
+        work += horizon * cases * pairs * (per_case + counted.overhead)
         lattices = sum(lattice.work(size, pairs) for size in sizes)
         entries = max(horizon * counts * counts * n_states * pairs, 4 * lattices, 4 * cases * pairs)
         if work > _MAX_WORK or entries > _MAX_ENTRIES:
@@ -53,9 +54,9 @@ class Chain:
     """
 
     def __init__(self, counted: Counted, profile: Profile, kind: int) -> None:
-        self.counted, modules = counted, counted.modules
-        (horizon, n_states, n_actions), device = modules.game.shape, profile.policies.device
-        self.modules, self.allowed, groups = modules, modules.game.allowed, _groups(profile, kind)
+        self.counted, game = counted, counted.game
+        (horizon, n_states, n_actions), device = game.shape, profile.policies.device
+        self.game, self.allowed, groups = game, game.allowed, _groups(profile, kind)
         self.policy = profile.policies[profile.policy_of[kind]]
         self._by_state = [lattice.Lattice(size, n_states, device) for size in groups.values()]
         self._by_pair = [lattice.Lattice(size, n_states * n_actions, device) for size in groups.values()]
@@ -133,11 +134,11 @@ class Chain:
         cases = (possible[origins].unsqueeze(-1) & self.allowed[t]).flatten(1).nonzero()
         rewards, first = chances.new_zeros(n_counts * n_pairs), None
         moves = chances.new_zeros(n_counts * n_pairs, n_counts * n_states * moving)
-        size = min(chunk_size(self.modules, moving), CHUNK_ENTRIES // (n_states * (n_counts + members.shape[1])) + 1)
+        size = min(chunk_size(self.game, moving), CHUNK_ENTRIES // (n_states * (n_counts + members.shape[1])) + 1)
         for rows, pairs in (part.T for part in cases.split(size)):
             earned, kernels = met(self.counted, t, counts, rows, pairs, moving)
             places = origins[rows] * n_pairs + pairs
-            rewards.index_add_(0, places, chances[rows] * earned, alpha=self.modules.timeline.discount**t)
+            rewards.index_add_(0, places, chances[rows] * earned, alpha=self.game.timeline.plain_discount**t)
             if moving:
                 first = kernels[:1] if first is None else first
                 self.independent &= bool((kernels == first).all())
@@ -177,7 +178,7 @@ class Chain:
 
     def _rows(self, kernels: Tensor, pairs: Tensor) -> Tensor:
         """Return the next state's law `[B, agents, S]` for agents at `pairs` `[B, agents]`."""
-        rows, successors = kernels.take_along_dim(pairs.unsqueeze(-1), 1), self.modules.successors
+        rows, successors = kernels.take_along_dim(pairs.unsqueeze(-1), 1), self.game.moves.successors
         if successors is None:
             return rows
         return rows.new_zeros(*pairs.shape, len(successors)).scatter_add_(2, successors.flatten(0, 1)[pairs], rows)

@@ -12,13 +12,13 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from mfoml_torch.core.checks import normalised
+from mfoml_torch.core.equations import crowd
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modules import CheckedModules, step_numbers
-from mfoml_torch.core.structure import CROWDS, crowd
+from mfoml_torch.core.tables import node_numbers
 from mfoml_torch.population.nash import lattice
-from mfoml_torch.population.nash.profile import Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.declared import CROWDS
+from mfoml_torch.population.nash.profile import Profile, chunk_size, met
 from mfoml_torch.population.nash.ties import Counted
 
 _MAX_WORK, _MAX_ENTRIES = 4e9, 2**26
@@ -28,21 +28,20 @@ class Independent:
     """Holds each kind's own flow `[G, T, S, A]`, and the pairs `[T, S, A]` that a deviator can reach."""
 
     def __init__(self, counted: Counted, profile: Profile, reads: str) -> None:
-        self.counted, modules, game = counted, counted.modules, counted.modules.game
-        self.modules, self.profile, self.reads = modules, profile, reads
-        some = Evaluation(modules, normalised(game.allowed.double()))
-        self.some_flow, self.mdp = some.flow, MDP(modules.timeline, some.flow, some.kernels, game.action_mask)
-        self.live = modules.timeline.reachable(profile.initials.sum(0), some.kernels, game.allowed)
+        self.counted, self.game, self.profile, self.reads = counted, (game := counted.game), profile, reads
+        some = Evaluation(game, game.uniform())
+        self.some_flow, self.mdp = some.flow, MDP(game.timeline, some.flow, some.kernels, game.mask)
+        self.live = game.timeline.reachable(profile.inflows().sum(0), some.kernels, game.allowed)
         self.flows = profile.flows(self.mdp)
 
     @staticmethod
-    def fits(modules: CheckedModules, profile: Profile, reads: str) -> bool:
+    def fits(counted: Counted, profile: Profile, reads: str) -> bool:
         """Tell whether `gain` is affordable for a reward that `reads` this much of the flow."""
-        (horizon, n_states, n_actions), n, kinds = modules.game.shape, profile.n_agents, len(profile.sizes)
+        (horizon, n_states, n_actions), n, kinds = counted.game.shape, profile.n_agents, len(profile.sizes)
         pairs = n_states * n_actions
         if reads == "flow":
             work = lattice.work(n - 1, pairs) * kinds + lattice.n_spreads(n - 1, pairs) * pairs * (
-                pairs + kinds + call_overhead(modules) / 8
+                pairs + kinds + counted.overhead / 8
             )
             return horizon * work <= _MAX_WORK / 4 and lattice.work(n - 1, pairs) <= _MAX_ENTRIES / 4
         table = 0 if reads == "nothing" else n * pairs
@@ -52,7 +51,7 @@ class Independent:
     def gain(self) -> float:
         """Return NashConv."""
         if self.reads == "nothing":
-            rewards = self.modules.finite_reward(step_numbers(self.some_flow), self.some_flow, self.live)
+            rewards = self.game.finite_reward(node_numbers(self.some_flow), self.some_flow, self.live)
         else:
             mean = self._over_all_counts if self.reads == "flow" else self._over_own_count
             rewards = torch.stack([mean(t) for t in range(len(self.live))], 1)
@@ -67,7 +66,7 @@ class Independent:
         counts = spreads.counts.new_zeros(len(spreads.counts), len(used))
         counts[:, used] = spreads.counts
         cases = torch.cartesian_prod(torch.arange(len(counts), device=flows.device), pairs).view(-1, 2)
-        parts = cases.split(chunk_size(self.modules, moves=False))
+        parts = cases.split(chunk_size(self.game, moves=False))
         rewards = torch.cat([met(self.counted, t, counts, part[:, 0], part[:, 1], False)[0] for part in parts])
         means = torch.zeros_like(flows)
         for kind in range(len(flows)):
@@ -78,7 +77,7 @@ class Independent:
     def _over_own_count(self, t: int) -> Tensor:
         """Return each kind's mean rewards `[G, S, A]`, where they read one count, which is a sum of binomials."""
         kind, n = CROWDS[self.reads], self.profile.n_agents
-        allowed = self.modules.game.allowed[t].to(self.flows)
+        allowed = self.game.allowed[t].to(self.flows)
         # Every crowd gets the same size at once. That is no distribution, but each pair reads only its own.
         shares = torch.arange(1, n + 1).to(allowed).view(-1, 1, 1) / n
         # A crowd stands in one pair, since parts would not sum to exactly k/N, and a reward may jump there.

@@ -8,20 +8,18 @@ from torch import Tensor
 from mfoml_torch.core import checks
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks, varied
-from mfoml_torch.core.modes import constant, evaluating
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks, in_use, replaced
+from mfoml_torch.core.modes import constant
 from mfoml_torch.core.policies import as_policy, uniform_policy
-from mfoml_torch.core.probe import Probe
 from mfoml_torch.core.results import check_policy
-from mfoml_torch.core.standard import standard_policy
 from mfoml_torch.core.structure import Structure
 from mfoml_torch.population.nash import chain
+from mfoml_torch.population.nash.declared import declared
 from mfoml_torch.population.nash.independent import Independent
 from mfoml_torch.population.nash.profile import Profile
 from mfoml_torch.population.nash.sampled import Sampler
 from mfoml_torch.population.nash.ties import Counted
-from mfoml_torch.population.simulator import Population, flattened
+from mfoml_torch.population.simulator import Population
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     """
     if not isinstance(env, Population):
         raise TypeError(f"env: expected a Population(game, n_agents), got a {type(env).__name__}.")
-    given, seed, (game, env) = env, checks.as_seed("seed", seed), _flat_in_float64(env)
+    seed, game = checks.as_seed("seed", seed), _in_float64(env)
     episodes = None if episodes is None else checks.whole_number("episodes", episodes)
     if callable(policy):
         raise TypeError("policy: nash_conv takes tables alone, and none that reads the crowd. Use exploitability.")
@@ -64,50 +62,48 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     if policy.shape[:-3] not in ((), (env.n_agents,)):
         shape, policy = list(game.shape), game.layout.public(policy)
         raise ValueError(f"policy: expected shape {shape} or {[env.n_agents, *shape]}, got {list(policy.shape)}.")
-    policies, policy_of = policy.reshape(-1, *env.game.shape).unique(dim=0, return_inverse=True)
+    policies, policy_of = policy.reshape(-1, *policy.shape[-3:]).unique(dim=0, return_inverse=True)
     mean = game.layout.public(policy if policy.ndim == 3 else policy.mean(0))
-    check_policy(varied(game, initial=given.initial.double()), mean)
-    return _measured(env, policies, policy_of.expand(env.n_agents), seed, episodes)
+    check_policy(replaced(game, initial=env.initial.double()), mean)
+    return _measured(env, game, policies, policy_of.expand(env.n_agents), seed, episodes)
 
 
 @constant
 def with_explorer(env: Population, policy: Tensor, seed: int) -> NashConv:
     """Return the mean NashConv when a random agent plays uniformly, and the others `policy` `[T, S, A]`."""
-    game, env = _flat_in_float64(env)
-    policies = torch.stack([as_policy("policy", game, policy), uniform_policy(env.game)])
+    game = _in_float64(env)
+    policies = torch.stack([as_policy("policy", game, x) for x in (policy, uniform_policy(game))])
     alike = Profile.of(env, policies, policies.new_zeros(env.n_agents, dtype=torch.long))
     results = []
     for kind in range(len(alike.sizes)):
         exploring = torch.zeros_like(alike.kind_of).index_fill(0, (alike.kind_of == kind).byte().argmax(), 1)
-        results.append(_measured(env, policies, exploring, seed, None))
+        results.append(_measured(env, game, policies, exploring, seed, None))
     lower, upper = map(alike.mean, policies.new_tensor([(result.lower, result.upper) for result in results]).T)
     return NashConv(lower, upper, all(result.exact for result in results), results[0].method)
 
 
-def _flat_in_float64(env: Population) -> tuple[Game, Population]:
-    """Return the game in float64, and the same agents in its flat form."""
+def _in_float64(env: Population) -> Game:
+    """Return the game that the agents play, in float64."""
     check_finite_horizon("nash_conv", env.game, "Use exploitability, or the same game with a horizon.")
     check_no_shocks("nash_conv", env.game, "Use exploitability.")
-    game = varied(env.game, initial=env.game.initial.detach().double())
-    return game, flattened(Population(game, env.n_agents, initial_states=env.initial_states))
+    game = replaced(env.game, initial=env.game.initial.detach().double())
+    return game if game.shares is None else replaced(game, shares=env.populations.bincount().double() / env.n_agents)
 
 
-def _measured(given: Population, policies: Tensor, policy_of: Tensor, seed: int, episodes: int | None) -> NashConv:
-    with evaluating(given.game):
-        structure = Structure(Probe(given.game))
-        # Without noise, and with episodes that do not disturb one that the user has under way.
-        env = Population(structure.game, given.n_agents, initial_states=given.initial_states)
-        modules, profile = structure.modules, Profile.of(env, standard_policy(env.game, policies), policy_of)
-        played = [Evaluation(modules, standard_policy(env.game, policies[int(policy_of.mode().values)])).flow]
-        reads, free = structure.declared("reward", played), structure.declared("transition", played) == "nothing"
-        sizes = given.populations.bincount()
-        counted = Counted(modules, CheckedModules(given.game), played[0][: given.horizon], sizes)
-        if free and Independent.fits(modules, profile, reads):
+def _measured(
+    env: Population, game: Game, policies: Tensor, policy_of: Tensor, seed: int, episodes: int | None
+) -> NashConv:
+    with in_use(game) as (flat, _):
+        structure, profile = Structure(flat), Profile.of(env, flat.padded(policies), policy_of)
+        played = Evaluation(flat, policies[int(policy_of.mode().values)]).flow
+        reads, moves_read = (declared(game, structure, name, played) for name in ("reward", "transition"))
+        counted = Counted(game, flat, played, env.populations.bincount())
+        if moves_read == "nothing" and Independent.fits(counted, profile, reads):
             gain = Independent(counted, profile, reads).gain()
             return NashConv(gain, gain, True, "independent")
-        modules.check_tabulated("nash_conv", "Use exploitability.")
-        if chain.fits(modules, profile):
+        flat.moves.check_tabulated("nash_conv", "Use exploitability.")
+        if chain.fits(counted, profile):
             gains = [chain.Chain(counted, profile, kind).gain() for kind in range(len(profile.sizes))]
             lower, upper = map(profile.mean, profile.policies.new_tensor(gains).T)
             return NashConv(lower, upper, all(gain.lower == gain.upper for gain in gains), "chain")
-        return NashConv(*Sampler(env, counted, profile, seed).bounds(episodes), False, "sampled")
+        return NashConv(*Sampler(counted, profile, env.max_episodes, seed).bounds(episodes), False, "sampled")

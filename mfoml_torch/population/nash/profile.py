@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core.checks import normalised
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modules import CheckedModules
 from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.simulator import Population
 
@@ -43,15 +43,15 @@ class Profile:
 
     @classmethod
     def of(cls, env: Population, policies: Tensor, policy_of: Tensor) -> Self:
-        """Group the agents of a flat `env`, of whom agent i plays `policies[policy_of[i]]`."""
-        n_states, fixed = env.game.n_states, env.initial_states
-        keys = policy_of * n_states + (env.populations if fixed is None else fixed).to(policy_of)
-        keys, kind_of, sizes = keys.unique(return_inverse=True, return_counts=True)
-        starts = torch.nn.functional.one_hot(keys % n_states, n_states)
+        """Group the agents of an `env`, of whom agent i plays the flat `policies[policy_of[i]]`."""
+        n_states, block, fixed = policies.shape[-2], env.game.n_states, env.initial_states
+        starts = block * env.populations.to(policy_of) + (0 if fixed is None else fixed.to(policy_of))
+        keys, kind_of, sizes = (policy_of * n_states + starts).unique(return_inverse=True, return_counts=True)
+        initials = torch.nn.functional.one_hot(keys % n_states, n_states)
         if fixed is None:  # each draws from its population's block of the states
-            blocks = torch.arange(n_states, device=keys.device) * (env.populations[-1] + 1) // n_states
-            starts = env.initial * (blocks == (keys % n_states).unsqueeze(-1))
-        return cls(policies, keys // n_states, normalised(starts.to(policies)), sizes, kind_of)
+            firsts = torch.arange(n_states, device=keys.device) // block * block
+            initials = env.initial.flatten() * (firsts == (keys % n_states).unsqueeze(-1))
+        return cls(policies, keys // n_states, normalised(initials.to(policies)), sizes, kind_of)
 
     @property
     def n_agents(self) -> int:
@@ -62,9 +62,13 @@ class Profile:
         """Return `[G]`, the agents of each kind besides one of `kind`."""
         return self.sizes - (torch.arange(len(self.sizes), device=self.sizes.device) == kind).long()
 
+    def inflows(self, kinds: Tensor | slice = slice(None)) -> Tensor:
+        """Return `[G, T, S]`, the first states of agents of all or some `kinds`, and then zeros."""
+        return torch.nn.functional.pad(self.initials[kinds, None], (0, 0, 0, self.policies.shape[1] - 1))
+
     def flows(self, mdp: MDP, kinds: Tensor | slice = slice(None)) -> Tensor:
         """Return the own flows `[G, T, S, A]` of agents of all or some `kinds`, under the kernels of `mdp`."""
-        return mdp.flow(self.initials[kinds], self.policies[self.policy_of[kinds]])
+        return mdp.flow(self.inflows(kinds), self.policies[self.policy_of[kinds]])
 
     def mean(self, gains: Tensor) -> float:
         """Return the mean over agents of `gains` `[G]`."""
@@ -78,7 +82,7 @@ def met(counted: Counted, t: int, counts: Tensor, rows: Tensor, pairs: Tensor, m
     """
     own = torch.nn.functional.one_hot(pairs, counts.shape[-1])
     flow = (counts[rows] + own).double()
-    flow = (flow / flow.sum(-1, keepdim=True)).unflatten(-1, counted.modules.shape[1:])
+    flow = (flow / flow.sum(-1, keepdim=True)).unflatten(-1, counted.game.shape[1:])
     steps = torch.full_like(pairs, t)
     rewards = counted.reward(steps, flow, own.view_as(flow) > 0).flatten(1).gather(1, pairs[:, None])[:, 0]
     if not moves:
@@ -86,11 +90,6 @@ def met(counted: Counted, t: int, counts: Tensor, rows: Tensor, pairs: Tensor, m
     return rewards, counted.transition(steps, flow).flatten(1, 2)
 
 
-def chunk_size(modules: CheckedModules, moves: bool) -> int:
+def chunk_size(game: FlatGame, moves: bool) -> int:
     """Return how many flows `met` should be given at once."""
-    return max(1, CHUNK_ENTRIES // (math.prod(modules.shape[1:]) * (modules.n_next if moves else 1)))
-
-
-def call_overhead(modules: CheckedModules) -> int:
-    """Return what each flow costs, in operations on tensor entries, for modules that are called in a Python loop."""
-    return 8000 * len(modules.looped)
+    return max(1, CHUNK_ENTRIES // (math.prod(game.shape[1:]) * (game.moves.n_next if moves else 1)))

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.forms import Form
 from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.policies import proportional, uniform_policy
-from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, call_overhead, chunk_size, met
+from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
 from mfoml_torch.population.nash.ties import Counted
-from mfoml_torch.population.sampling import draw, tally
-from mfoml_torch.population.simulator import Population
+from mfoml_torch.population.sampling import draw, moved, tally
 
 _WORK, _MAX_COST = 1e7, 2e8
 _REPLICATES, _FEWEST, _MOST = 32, 32, 8000
@@ -36,28 +35,28 @@ class _Coupled(Exception):
 
 
 class Sampler:
-    """Simulates `env` under a `profile`."""
+    """Simulates the agents of a `profile`, in at most `max_episodes` at once."""
 
-    def __init__(self, env: Population, counted: Counted, profile: Profile, seed: int) -> None:
-        self.env, self.profile, self.counted, self.modules = env, profile, counted, counted.modules
+    def __init__(self, counted: Counted, profile: Profile, max_episodes: int, seed: int) -> None:
+        self.profile, self.counted, self.game, self.max_episodes = profile, counted, counted.game, max_episodes
         self.seed, self.generator = seed, torch.Generator()
 
     def bounds(self, episodes: int | None) -> Bounds:
         """Return the interval, from about `episodes` episodes: by default a second's worth, or the fewest that do."""
         try:  # first as if the transitions ignored the flow, which is far cheaper and gives a narrower interval
-            return self._bounds(episodes, Evaluation(self.modules, uniform_policy(self.env.game)).kernels)
+            return self._bounds(episodes, Evaluation(self.game, self.game.uniform()).kernels)
         except _Coupled:
             return self._bounds(episodes, None)
 
     def _bounds(self, episodes: int | None, kernels: list[Kernel] | None) -> Bounds:
-        env, self.kernels = self.env, kernels
-        horizon, pairs = env.horizon, env.game.n_states * env.n_actions
-        entries = horizon * pairs * (1 if kernels is not None else 1 + self.modules.n_next)
-        self.batch = max(1, min(env.max_episodes, CHUNK_ENTRIES // entries))
-        cost = horizon * env.n_agents + (entries + horizon * call_overhead(self.modules)) * pairs / 16
+        self.kernels, n_agents = kernels, self.profile.n_agents
+        horizon, pairs = self.game.shape[0], self.game.allowed[0].numel()
+        entries = horizon * pairs * (1 if kernels is not None else 1 + self.game.moves.n_next)
+        self.batch = max(1, min(self.max_episodes, CHUNK_ENTRIES // entries))
+        cost = horizon * n_agents + (entries + horizon * self.counted.overhead) * pairs / 16
         if cost > _MAX_COST:
             raise ValueError(
-                f"env: sampling {env.n_agents:,} agents, {horizon:,} steps and {pairs:,} pairs would take too long. "
+                f"env: sampling {n_agents:,} agents, {horizon:,} steps and {pairs:,} pairs would take too long. "
                 "Declare depends_on on the modules, or use exploitability."
             )
         self.generator.manual_seed(self.seed)
@@ -89,28 +88,28 @@ class Sampler:
         if not any(jumps.values()):
             return 0.0
         values = pilot.optimal_q.amax(-1)
-        live = self.modules.timeline.reachable(self.modules.initial, pilot.kernels, self.env.game.allowed)
+        live = self.game.timeline.reachable(self.game.inflow, pilot.kernels, self.game.allowed)
         for t, pairs in enumerate(live.flatten(1)):
-            moving = jumps["transition"] and t < self.env.horizon - 1
+            moving = jumps["transition"] and t < self.game.timeline.n_moves
             crowded = (pairs & self.profile.policies[:, t].any(0).flatten().bool()).nonzero()[:, 0]
             tried = crowded[torch.randperm(len(crowded), generator=self.generator)[:episodes].to(crowded.device)]
             most = values.new_zeros(())
-            for part in tried.split(max(1, self.batch // (1 + self.modules.n_next * moving))):
+            for part in tried.split(max(1, self.batch // (1 + self.game.moves.n_next * moving))):
                 rewards, moves = self._tables(t, self._crowds(part, crowded), moving)
                 change = (rewards - pilot.rewards[t]) * jumps["reward"]
                 if moving:
-                    later = kernel_of(moves, self.modules.successors).expect(values[t + 1])
-                    change += self.modules.timeline.discount * (later - pilot.kernels[t].expect(values[t + 1]))
+                    later = kernel_of(moves, self.game.moves.successors).expect(values[t + 1])
+                    change += self.game.timeline.plain_discount * (later - pilot.kernels[t].expect(values[t + 1]))
                 most = most.maximum(change[:, live[t]].abs().max())
             steps.append(most)
-        return self.modules.timeline.total(torch.stack(steps)).item()
+        return self.game.timeline.total(torch.stack(steps)).item()
 
     def _crowds(self, pairs: Tensor, used: Tensor) -> Tensor:
         """Return counts `[B, S·A]` of N − 1 agents, with a whole population at each of the flat `pairs` `[B]`.
 
         Any other population stands at the first of its pairs that are `used`, which ascend.
         """
-        sizes, n_pairs = self.counted.sizes.clone(), self.env.game.n_states * self.env.n_actions
+        sizes, n_pairs = self.counted.sizes.clone(), self.game.allowed[0].numel()
         sizes[sizes.argmax()] -= 1
         block = n_pairs // len(sizes)
         firsts = used[torch.searchsorted(used, block * torch.arange(len(sizes), device=used.device))]
@@ -128,7 +127,7 @@ class Sampler:
 
         For the upper end, the deviator knows the flows to come, and picks among those that the behaviours lead to.
         """
-        kinds, game, seed = self.profile.kind_of[agents], self.env.game, self._seed()
+        kinds, game, seed = self.profile.kind_of[agents], self.game, self._seed()
         random = torch.rand(2, len(agents), *game.shape, generator=self.generator).to(pilot.rewards) ** 8
         own, values = self.profile.policies[self.profile.policy_of[kinds]], pilot.optimal_q.amax(-1)
         worth, hindsight, every = [], [], torch.arange(len(agents), device=agents.device)
@@ -149,48 +148,53 @@ class Sampler:
             tables = [mdp.rewards, *(kernel.probabilities for kernel in mdp.kernels if self.kernels is None)]
             sums = [total + x.sum(0) / len(agents) for total, x in zip(sums or [0] * len(tables), tables, strict=True)]
         return replace(
-            mdp, rewards=sums[0], kernels=self.kernels or [kernel_of(x, self.modules.successors) for x in sums[1:]]
+            mdp, rewards=sums[0], kernels=self.kernels or [kernel_of(x, self.game.moves.successors) for x in sums[1:]]
         )
 
     def _played(self, agents: Tensor, behaviours: Tensor, seed: int) -> _Episodes:
         """Play E episodes, in each of which one of `agents` `[E]` follows its row of `behaviours` `[E, T, S, A]`."""
-        game, profile, generator = self.env.game, self.profile, torch.Generator().manual_seed(seed)
-        every = torch.arange(len(agents), device=agents.device)
+        game, profile, generator = self.game, self.profile, torch.Generator().manual_seed(seed)
+        every, (_, n_states, n_actions) = torch.arange(len(agents), device=agents.device), game.shape
         tables = profile.policy_of[profile.kind_of].repeat(len(agents), 1)
         tables[every, agents] = len(profile.policies) + every
-        states, visited, rewards, kernels = self.env.reset(len(agents), generator), [], [], []
-        for t in range(self.env.horizon):
+        states, visited, rewards, kernels = (
+            draw(profile.initials, profile.kind_of.expand(len(agents), -1), generator),
+            [],
+            [],
+            [],
+        )
+        for t in range(game.shape[0]):
             choices = torch.cat([profile.policies[:, t], behaviours[:, t]]).flatten(0, 1)
-            actions = draw(choices, tables * game.n_states + states, generator)
-            pairs = states * game.n_actions + actions
-            counts = tally(pairs, game.n_states * game.n_actions, pairs.new_ones(()))
-            if self.kernels is not None and t < self.env.horizon - 1:
-                flow = (counts.double() / self.env.n_agents).unflatten(1, game.shape[1:])
-                moves = self.counted.transition(torch.full_like(every, t), flow)
-                if (moves - self.modules.tabulated(self.kernels[t])).abs().max() > 1e-12:
+            actions = draw(choices, tables * n_states + states, generator)
+            pairs = states * n_actions + actions
+            counts = tally(pairs, n_states * n_actions, pairs.new_ones(()))
+            nodes, flow = torch.full_like(every, t), (counts.double() / profile.n_agents).unflatten(1, game.shape[1:])
+            if self.kernels is not None and t < game.timeline.n_moves:
+                moves = self.counted.transition(nodes, flow)
+                if (moves - self.game.moves.tabulated(self.kernels[t])).abs().max() > 1e-12:
                     raise _Coupled
             counts[every, pairs[every, agents]] -= 1
-            earned, moves = self._tables(t, counts, self.kernels is None and t < self.env.horizon - 1)
+            earned, moves = self._tables(t, counts, self.kernels is None and t < self.game.timeline.n_moves)
             visited.append(states[every, agents])
             rewards.append(earned)
-            kernels.append(kernel_of(moves, self.modules.successors))
-            states = self.env.step(actions)[1] if t < self.env.horizon - 1 else states
-        mdp = MDP(self.modules.timeline, torch.stack(rewards, 1), self.kernels or kernels[:-1], game.action_mask)
+            kernels.append(kernel_of(moves, self.game.moves.successors))
+            states = moved(pairs, game.moves.at(nodes, flow), generator) if t < self.game.timeline.n_moves else states
+        mdp = MDP(self.game.timeline, torch.stack(rewards, 1), self.kernels or kernels[:-1], game.mask)
         return _Episodes(mdp, torch.stack(visited, 1))
 
     def _tables(self, t: int, counts: Tensor, moving: bool) -> tuple[Tensor, Tensor]:
         """Return the rewards `[E, S, A]` and kernel rows of one more agent, beside others with `counts` `[E, S·A]`."""
-        shape = (len(counts), *self.env.game.shape[1:])
+        shape = (len(counts), *self.game.shape[1:])
         rewards = self.profile.policies.new_zeros(counts.shape)
-        kernels = rewards.new_zeros(*counts.shape, self.modules.n_next * moving)
-        cases = self.env.game.allowed[t].flatten().expand_as(counts).nonzero()
-        for rows, pairs in (part.T for part in cases.split(chunk_size(self.modules, moving))):
+        kernels = rewards.new_zeros(*counts.shape, self.game.moves.n_next * moving)
+        cases = self.game.allowed[t].flatten().expand_as(counts).nonzero()
+        for rows, pairs in (part.T for part in cases.split(chunk_size(self.game, moving))):
             rewards[rows, pairs], moves = met(self.counted, t, counts, rows, pairs, moving)
             kernels[rows, pairs] = moves[torch.arange(len(rows), device=rows.device), pairs]
         return rewards.view(shape), kernels.view(*shape, kernels.shape[-1])
 
     def _agents(self, count: int) -> Tensor:
-        return torch.randint(self.env.n_agents, (count,), generator=self.generator).to(self.profile.kind_of.device)
+        return torch.randint(self.profile.n_agents, (count,), generator=self.generator).to(self.profile.kind_of.device)
 
     def _seed(self) -> int:
         return int(torch.randint(2**62, (), generator=self.generator))

@@ -5,14 +5,14 @@ Each entry of such a flow is the float nearest to k/N, so a threshold on one ent
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.forms import Form, form_of
-from mfoml_torch.core.modules import CheckedModules
+from mfoml_torch.core.game import Game
 
 # Shares are moved by a little more than a float32 threshold is off, and by far less than one agent.
 _NUDGE = 2e-7
@@ -21,28 +21,34 @@ _NOISE = 1e-5
 
 
 class Counted:
-    """The `modules` of a standard form, among agents in populations of these `sizes` `[P]`.
+    """A `flat` game among agents in populations of these `sizes` `[P]`.
 
-    Their `forms` are read from the flat game's own modules, which are `given`, at some `flow` `[T, S, A]`.
+    Attributes:
+        forms: Those of its reward and its transition, as the `given` game's modules show them at a `flow` `[T, S, A]`.
+        overhead: What each flow costs, in operations on tensor entries, for modules that are called in a Python loop.
     """
 
-    def __init__(self, modules: CheckedModules, given: CheckedModules, flow: Tensor, sizes: Tensor) -> None:
-        self.modules, self.sizes, self.n_agents = modules, sizes, int(sizes.sum())
+    def __init__(self, given: Game, flat: FlatGame, flow: Tensor, sizes: Tensor) -> None:
+        self.game, self.sizes, self.n_agents = flat, sizes, int(sizes.sum())
+        self.overhead = 8000 * sum(getattr(x, "looped", False) for x in (given.reward, given.transition))
         reward, terminal, transition = (form_of(given, x, flow) for x in ("reward", "terminal_reward", "transition"))
         self.forms = {"reward": max(reward, terminal), "transition": transition}
         self._rounds = any(size & (size - 1) for size in (*sizes.tolist(), self.n_agents))  # powers of 2 divide exactly
 
     def reward(self, t: Tensor, flow: Tensor, needed: Tensor, apart: bool = False) -> Tensor:
         """Return the rewards at flows `[B, S, A]`, finite where `needed`. If `apart`, each crowd is one entry."""
-        rewards = self.modules.finite_reward(t, flow, needed)
-        self._check("reward", lambda *x: self.modules.reward(*x).unsqueeze(-1), t, flow, needed, apart)
+        rewards = self.game.finite_reward(t, flow, needed)
+        self._check("reward", lambda *x: self.game.reward(*x).unsqueeze(-1), t, flow, needed, apart)
         return rewards
 
     def transition(self, t: Tensor, flow: Tensor) -> Tensor:
         """Return the kernels `[B, S, A, S or K]` at flows `[B, S, A]`."""
-        kernels = self.modules.transition(t, flow).expand(*flow.shape, -1)
-        self._check("transition", partial(self.modules.transition, trusted=True), t, flow, flow > 0, False)
+        kernels = self._tabulated(t, flow).expand(*flow.shape, -1)
+        self._check("transition", self._tabulated, t, flow, flow > 0, False)
         return kernels
+
+    def _tabulated(self, t: Tensor, flow: Tensor) -> Tensor:
+        return self.game.moves.tabulated(self.game.kernel(t, flow))
 
     def _check(
         self, name: str, module: Callable[..., Tensor], t: Tensor, flow: Tensor, needed: Tensor, apart: bool
@@ -75,10 +81,9 @@ class Counted:
                 faults |= torch.minimum(one, other) > gaps / 2
         if (faults := faults & jumps).any():
             row, *pair = checks.first_true(faults)
-            ending = name == "reward" and t[row] >= getattr(self.modules.game.reward, "terminal_step", torch.inf)
-            where = self.modules.layout.place(flow.shape[1], *((None, pair[0]) if ending else (int(t[row]), *pair)))
+            paying, where = self.game.naming(int(t[row]), *pair)
             raise ValueError(
-                f"{'terminal_' * bool(ending)}{name}: its value{where} jumps at a share that {self.n_agents} agents "
-                "can hit exactly, so rounding would decide the result. Put the threshold between two whole numbers of "
-                "agents, as in share < (seats + 0.5) / n_agents."
+                f"{paying if name == 'reward' else name}: its value{where} jumps at a share that {self.n_agents} "
+                "agents can hit exactly, so rounding would decide the result. Put the threshold between two whole "
+                "numbers of agents, as in share < (seats + 0.5) / n_agents."
             )

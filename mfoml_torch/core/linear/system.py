@@ -17,11 +17,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mfoml_torch.core import matrices
+from mfoml_torch.core.linear.derivatives import Derivatives
+from mfoml_torch.core.linear.response import Response
 from mfoml_torch.core.matrices import Matrices, apply, transposed
 from mfoml_torch.core.timelines import Timeline
 from mfoml_torch.core.timelines.base import Factorisation
-from mfoml_torch.solvers.linear.derivatives import Derivatives
-from mfoml_torch.solvers.linear.response import Response
 
 
 class Side(NamedTuple):
@@ -61,9 +61,9 @@ class NewtonSystem:
         """Build it from the game's part and the agents'."""
         moves, as_sparse = derivatives.moves, not isinstance(derivatives.moves, np.ndarray)
         if derivatives.crowding is not None:
-            response = response.feeling(derivatives.crowding, as_sparse or derivatives.timeline.n_games > 1)
+            response = response.feeling(derivatives.crowding, as_sparse or len(derivatives.timeline.games) > 1)
         reading = Side(derivatives.transport, derivatives.aggregates, derivatives.diversion)
-        moving = Side(derivatives.timeline.discount * moves, derivatives.feedback)
+        moving = Side(derivatives.timeline.plain_discount * moves, derivatives.feedback)
         return cls(derivatives.timeline, response, reading, moving, derivatives.order)
 
     def transposed(self) -> Self:
@@ -84,8 +84,8 @@ class NewtonSystem:
 
     def _solve(self, q_residual: np.ndarray, mass_residual: np.ndarray) -> Step:
         alone = self._step(q_residual, np.zeros_like(mass_residual), None)
-        masses, values = self._factorisation.solve(mass_residual + self.timeline.earlier(alone.sent), alone.values)
-        return self._step(q_residual, masses, self.timeline.later(values))._replace(values=values)
+        masses, values = self._factorisation.solve(mass_residual + self.timeline.of_parents(alone.sent), alone.values)
+        return self._step(q_residual, masses, self.timeline.children_mean(values))._replace(values=values)
 
     def _step(self, q: np.ndarray, masses: np.ndarray, next_values: np.ndarray | None) -> Step:
         """Solve each step by itself, given a, δμ and δV'."""
@@ -120,7 +120,7 @@ class NewtonSystem:
     @cached_property
     def _factorisation(self) -> Factorisation:
         """Factorise the matrices of `_step`: δμ' = α δμ + β δV' and δV = γ δμ + ε δV'."""
-        response, reading, moving, horizon = self.response, self.reading, self.moving, self.timeline.horizon
+        response, reading, moving, horizon = self.response, self.reading, self.moving, self.timeline.n_nodes
         alpha = transposed(matrices.summed(response.spread, reading.moves))
         beta = response.between(reading.moves, moving.moves)
         gamma = matrices.from_states(response.slope[..., None, None], self.order is not None)

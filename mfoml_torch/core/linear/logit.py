@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mfoml_torch.core.linear.derivatives import Derivatives, differentiate
+from mfoml_torch.core.linear.response import Response
+from mfoml_torch.core.linear.system import NewtonSystem
+from mfoml_torch.core.matrices import as_array
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.solvers.linear.conditions import Conditions, Point, as_array
-from mfoml_torch.solvers.linear.derivatives import Derivatives, differentiate
-from mfoml_torch.solvers.linear.response import Response
-from mfoml_torch.solvers.linear.system import NewtonSystem
+from mfoml_torch.core.problem import Point, Problem
 
 
 class LogitChange(NamedTuple):
@@ -39,16 +40,16 @@ class LogitPoint:
 
     def __init__(
         self,
-        conditions: Conditions,
+        problem: Problem,
         log_prior: np.ndarray,
         level: np.ndarray,
         advantages: np.ndarray,
         masses: np.ndarray,
         temperature: float,
     ) -> None:
-        self.conditions, self.log_prior, self.masses, self.temperature = conditions, log_prior, masses, temperature
-        best = np.where(conditions.allowed, advantages, -np.inf).max(-1)
-        self.level, self.advantages = level + best, (advantages - best[..., None]) * conditions.allowed
+        self.problem, self.log_prior, self.masses, self.temperature = problem, log_prior, masses, temperature
+        best = np.where(problem.mask, advantages, -np.inf).max(-1)
+        self.level, self.advantages = level + best, (advantages - best[..., None]) * problem.mask
         weights = np.exp(log_prior + self.advantages / temperature)
         totals = weights.sum(-1, keepdims=True)
         self.policy, self.values = weights / totals, self.level + temperature * np.log(totals[..., 0])
@@ -57,42 +58,40 @@ class LogitPoint:
 
     @classmethod
     def responding_to(
-        cls, conditions: Conditions, log_prior: np.ndarray, mdp: MDP, masses: np.ndarray, temperature: float
+        cls, problem: Problem, log_prior: np.ndarray, mdp: MDP, masses: np.ndarray, temperature: float
     ) -> Self:
         """Return the guess whose Q is the soft one of a frozen flow."""
-        prior = temperature * conditions.as_tensor(np.where(conditions.allowed, log_prior, 0))
+        prior = temperature * problem.as_tensor(np.where(problem.mask, log_prior, 0))
         q = as_array(replace(mdp, rewards=mdp.rewards + prior).soft_q(temperature) - prior)
-        return cls(
-            conditions, log_prior, np.zeros_like(masses), np.where(conditions.allowed, q, 0), masses, temperature
-        )
+        return cls(problem, log_prior, np.zeros_like(masses), np.where(problem.mask, q, 0), masses, temperature)
 
     @cached_property
     def point(self) -> Point:
         """The game at this guess's flow."""
-        return self.conditions.at(self.flow, self.conditions.allowed & (self.masses > 0)[..., None])
+        return self.problem.at(self.flow, self.problem.mask & (self.masses > 0)[..., None])
 
     @cached_property
     def derivatives(self) -> Derivatives:
         """The game's derivatives there."""
-        return differentiate(self.conditions, self.point, self.values)
+        return differentiate(self.problem, self.point, self.values)
 
     @cached_property
     def system(self) -> NewtonSystem:
         """Newton's system there."""
-        resistance = self.conditions.least_resistance(self.masses)
-        response = Response(self.flow / self.temperature, self.policy, self.policy, -resistance)
+        least = self.problem.regularisation(self.masses)
+        response = Response(self.flow / self.temperature, self.policy, self.policy, -least)
         return NewtonSystem.build(self.derivatives, response)
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
         """The Q `[T, S, A]` and the arriving masses `[T, S]` that follow from this guess."""
-        return self.conditions.at_once(self.point, self.values)
+        return self.problem.at_once(self.point, self.values)
 
     @cached_property
     def correction(self) -> LogitChange:
         """Newton's step at this temperature."""
         q, arrivals = self.equations
-        q_residual = (q - self.level[..., None] - self.advantages) * self.conditions.allowed
+        q_residual = (q - self.level[..., None] - self.advantages) * self.problem.mask
         return self._solved(q_residual, arrivals - self.masses, 0)
 
     @cached_property
@@ -118,7 +117,7 @@ class LogitPoint:
 
     def _vector(self, policy: np.ndarray, masses: np.ndarray, log_temperature: float) -> np.ndarray:
         """Several games count by their mean square, so that their path is no longer than that of one."""
-        tables = np.concatenate([policy.ravel(), masses.ravel()]) / math.sqrt(self.conditions.timeline.n_games)
+        tables = np.concatenate([policy.ravel(), masses.ravel()]) / math.sqrt(len(self.problem.timeline.games))
         return np.append(tables, log_temperature)
 
     def moved(self, change: LogitChange, temperature: float) -> Self:
@@ -126,15 +125,15 @@ class LogitPoint:
         fall = np.maximum(np.minimum(change.masses, 0), -50 * self.masses)
         ratio = np.divide(fall, self.masses, out=np.zeros_like(fall), where=self.masses > 0)
         masses = self.masses * np.exp(ratio) + np.maximum(change.masses, 0)
-        masses /= masses.sum(-1, keepdims=True)
-        return type(self)(self.conditions, self.log_prior, self.level, self.advantages + change.q, masses, temperature)
+        masses = self.problem.rescaled(masses[..., None])[..., 0]
+        return type(self)(self.problem, self.log_prior, self.level, self.advantages + change.q, masses, temperature)
 
     def _solved(self, felt: np.ndarray, mass_residual: np.ndarray, log_temperature: float) -> LogitChange:
         flow_change, felt, *_ = self.system.solve(felt, mass_residual)
         mass_change = flow_change.sum(-1) * self.reached
         felt = felt + self.derivatives.crowded(flow_change)
         # Where agents respond strongly, their response tells the change of Q more exactly than that sum does.
-        strong = self.flow * self.conditions.probe.size > self.temperature
+        strong = self.flow * self.problem.structure.size > self.temperature
         shifted = (flow_change - self.policy * mass_change[..., None]) / np.where(strong, self.flow, 1)
         mean = (self.policy * felt).sum(-1, keepdims=True)
         felt = np.where(strong, mean + self.temperature * shifted, felt)

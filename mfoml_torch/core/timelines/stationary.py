@@ -1,6 +1,7 @@
-"""One step, whose next step is itself."""
+"""One node, whose next node is itself."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -15,76 +16,134 @@ from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.equations import flow_of, q_of, response_to, values_of
 from mfoml_torch.core.kernels import Kernel, kernel_of
 from mfoml_torch.core.matrices import Matrices, inverse
-from mfoml_torch.core.modes import all_entries, is_plain
-from mfoml_torch.core.timelines import settling
-from mfoml_torch.core.timelines.base import Factorisation, Timeline
+from mfoml_torch.core.modes import NoGradient, all_entries, is_plain
+from mfoml_torch.core.timelines import long_run, settling
+from mfoml_torch.core.timelines.base import Factorisation, FlowOf, KernelAt, Timeline, ValuesAt
 from mfoml_torch.core.timelines.markov import MarkovChain
 from mfoml_torch.core.timelines.resolvent import arrivals
 
-# Newton's system takes this share of a change of mass out at each step. Crowds that trade less than that then keep
+# Newton's system takes this share of a change of mass out at each step. Classes with a smaller flux then keep
 # their sizes. Without it, rounding would move them.
 _SLOWEST = 1e-9
+_MOST_SWEEPS = 200
 
 
-@dataclass(frozen=True)
-class Loop(Timeline):
-    """A stationary game, with the actions that are `allowed` `[S, A]`.
+@dataclass(frozen=True, eq=False)
+class Stationary(Timeline):
+    """One node, with the actions that are `allowed` `[S, A]`.
 
-    Its masses are the long-run average from the initial ones, and its values are their own next values.
+    Its masses are the long-run average from the inflow, which enters once. Its values are their own next values.
     """
 
-    allowed: Tensor = field(kw_only=True)
-    _free: dict[Kernel, MarkovChain] = field(default_factory=dict, kw_only=True)
-    _last_best: list[Tensor] = field(default_factory=list, kw_only=True)  # a solve's next search starts from it
+    allowed: Tensor
+    _free: dict[Kernel, MarkovChain] = field(default_factory=dict, init=False)
+    _last_best: list[Tensor] = field(default_factory=list, init=False)  # a solve's next search starts from it
 
-    sources, long_run = slice(None), True
+    n_nodes = n_moves = depth = 1
+    # A long run adds up what a slightly wrong split moves in every step, so it gets one more digit.
+    strictness, least_regularisation = 0.1, 0.0
+    # Mass leaves the empty states, or is discounted away, within about this many steps.
+    memory = 3000
 
-    def later(self, vectors: np.ndarray) -> np.ndarray:
+    @property
+    def games(self) -> list[slice]:
+        return [slice(None)]
+
+    def times(self, like: Tensor) -> Tensor:
+        return like.new_zeros(1, dtype=torch.long)
+
+    def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
+        return table.unbind(axis)
+
+    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
+        return dict(levels)[0].unsqueeze(-3)
+
+    def children_mean(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
 
-    def earlier(self, vectors: np.ndarray) -> np.ndarray:
+    def of_parents(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
 
     def weights(self, like: Tensor) -> Tensor:
-        """Return `[1]`, Σ γ^t: in the long run, the one step counts for all."""
-        return like.new_full((1,), 1 / (1 - self.discount))
+        """Return `[1]`, Σ γ^t: in the long run, the one node counts for all steps."""
+        return like.new_ones(1) / (1 - self.discount)
 
-    def forward(
-        self, initial: Tensor, policy: Tensor, kernel_at: Callable[[int, Tensor], Kernel]
-    ) -> tuple[Tensor, list[Kernel]]:
+    occurrences = weights
+
+    @property
+    def conditioning(self) -> float:
+        return 1 / (1 - self.plain_discount)
+
+    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, list[Kernel]]:
         def chain_of(policy: Tensor, masses: Tensor) -> MarkovChain:
             return MarkovChain.of(kernel_at(0, flow_of(masses, policy)), policy)
 
-        def long_run(initial: Tensor, policy: Tensor) -> Tensor:
+        def settled(initial: Tensor, policy: Tensor) -> Tensor:
             if kernel_at(0, flow := flow_of(initial, policy)) is kernel_at(0, flow):  # a fixed kernel
                 return chain_of(policy, initial).long_run(initial)
             return settling.at_rest(chain_of, initial, policy)
 
-        flow = flow_of(_each(long_run, (initial, 1), (policy[..., 0, :, :], 2)), policy[..., 0, :, :])
+        flow = flow_of(_each(settled, (inflow[..., 0, :], 1), (policy[..., 0, :, :], 2)), policy[..., 0, :, :])
         return flow.unsqueeze(-3), [kernel_at(0, flow)]
 
-    def scored(self, initial: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
-        """Add the discounted visits, on the way from `initial`, to the states that have no mass in the long run."""
+    def forward_along(self, inflow: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        return self.forward(inflow, policy, lambda *_: kernels[0])[0]
+
+    def backward(
+        self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
+    ) -> Iterator[tuple[int, Tensor]]:
+        assert ending is not None
+        yield 0, q_of(rewards[..., 0, :, :], kernels[0], ending, self.discount)
+
+    def swept(self, sweep: Callable[[Tensor | None], Tensor], values: Tensor) -> Tensor:
+        """Take some sweeps, and the rest of the way as a geometric series."""
+        n_sweeps, later = min(math.ceil(3 * self.conditioning), _MOST_SWEEPS), values
+        for _ in range(n_sweeps):
+            later = sweep(later[0])
+        return values + (later - values) / (1 - self.plain_discount**n_sweeps)
+
+    def unseen_error(self, state_gaps: Callable[[], Tensor]) -> float:
+        """That lets a method see its progress on the way to the long run."""
+        gaps = state_gaps()
+        return torch.finfo(gaps.dtype).eps * gaps.max().item()
+
+    def policy_for(
+        self, inflow: Tensor, flow: Tensor, gaps: Tensor, kernels: Sequence[Kernel], slack: float, rare: float
+    ) -> Tensor:
+        return long_run.steady_policy(inflow[0], flow, gaps, kernels[0], slack, rare)
+
+    def keeping_flow(
+        self, inflow: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel], changed: Tensor, flow_of: FlowOf
+    ) -> Tensor:
+        if long_run.keeps(flow, changed, flow_of):
+            return changed
+        return torch.where(self.reachable(inflow, kernels, policy > 0).any(-1, keepdim=True), policy, changed)
+
+    def slowly_reached(self, policy: Tensor, flow: Tensor, flow_of: FlowOf) -> float:
+        return long_run.slowly_reached(policy, flow, flow_of)
+
+    def scored(self, inflow: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel]) -> Tensor:
+        """Add the discounted visits, on the way from the inflow, to the states that have no mass in the long run."""
         if not all_entries(empty := flow.sum(-1) <= NOISE).any():
             return flow
 
         def visits(kernel: Kernel, _: Tensor, policy: Tensor) -> Tensor:
-            return MarkovChain.of(kernel, policy).visits(initial, self.discount)
+            return MarkovChain.of(kernel, policy).visits(inflow[0], self.discount)
 
         passing = self._each(visits, kernels[0], flow, policy).unsqueeze(-2) * empty
         return flow + flow_of((1 - self.discount) * passing, policy)
 
-    def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], _: Tensor | None, policy: Tensor) -> Tensor:
+    def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], policy: Tensor) -> Tensor:
         return self._each(self._values, kernels[0], rewards, policy)
 
     def best_ending(
-        self, rewards: Tensor, kernels: Sequence[Kernel], _: Tensor | None, temperature: float, guess: Tensor | None
+        self, rewards: Tensor, kernels: Sequence[Kernel], temperature: float, guess: Tensor | None
     ) -> Tensor:
         guess = (self.allowed / self.allowed.sum(-1, keepdim=True)).to(rewards)[None] if guess is None else guess
         return self._each(partial(self._best_values, temperature=temperature), kernels[0], rewards, guess.detach())
 
-    def reachable(self, initial: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
-        reached = initial > 0
+    def reachable(self, inflow: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
+        reached = inflow[..., 0, :] > 0
         while True:
             pairs = reached.unsqueeze(-1) & allowed[0]
             before, reached = reached, reached | (kernels[0].push_forward(pairs.to(kernels[0].probabilities.dtype)) > 0)
@@ -92,10 +151,10 @@ class Loop(Timeline):
                 return (reached.unsqueeze(-1) & allowed[0]).unsqueeze(-3)
 
     def at_once(
-        self, initial: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel, terminal: Tensor | None
+        self, inflow: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel
     ) -> tuple[Tensor, Tensor]:
         """Balance leaves the mass of a closed class open, so what the class lacks arrives at one of its states."""
-        masses, (pins, sure) = flow[0].sum(-1), self._classes(flow, kernels)
+        initial, masses, (pins, sure) = inflow[0], flow[0].sum(-1), self._classes(flow, kernels)
         lacking = torch.where((sure | (initial == 0)).all(), initial, masses.detach()) - masses
         arriving = kernels.push_forward(flow) + arrivals(lacking * sure, pins)
         return q_of(rewards, kernels, values, self.discount), arriving
@@ -105,11 +164,21 @@ class Loop(Timeline):
         closing = kernel_of(sure.to(flow), pins).matrices(1, 1, sparse.issparse(moves))
         return (1 - _SLOWEST) * (moves - closing)
 
-    def is_decided(self, initial: Tensor, flow: Tensor, kernels: Kernel) -> bool:
-        return not initial[~self._classes(flow, kernels)[1]].any()
+    def check_decided(self, inflow: Tensor, flow: Tensor, kernels: Kernel) -> None:
+        if inflow[0, ~self._classes(flow, kernels)[1]].any():
+            raise NoGradient(
+                "From initial, agents can end in several closed classes of states, and the long run does not show how "
+                "they choose. Start them within those classes, or use a finite horizon."
+            )
 
     def factorise(self, order: np.ndarray | None, *blocks: Matrices) -> Factorisation:
         return _Around(*blocks)
+
+    def pass_flops(self, flops: float, banded: bool) -> float:
+        return flops / (2 if banded else 20)
+
+    def band_widths(self, n_states: int, jump: int) -> tuple[int, int]:
+        return n_states + jump, 2 * jump + 1
 
     def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
         return 8.0 * n_states * width**2, 4 * n_states * (width + n_actions**2)  # a sparse LU fills in less than a band
@@ -134,20 +203,21 @@ class Loop(Timeline):
     def _best_values(self, kernel: Kernel, rewards: Tensor, policy: Tensor, temperature: float) -> Tensor:
         """Improve a policy until it gains nothing more (Howard, 1960). The best one's own change has no derivative."""
         plain, earned = kernel.like(kernel.probabilities.detach()), rewards.detach()
-        policy = self._last_best[0] if self._last_best else policy
-        values = self._values(plain, earned, policy, temperature)
+        discount = self.discount.detach() if isinstance(self.discount, Tensor) else self.discount
+        policy = self._last_best[0].to(policy) if self._last_best else policy
+        values = self._values(plain, earned, policy, temperature).detach()
         while True:
             check_deadline()
-            q = q_of(earned, plain, values, self.discount).masked_fill(~self.allowed, -torch.inf)
+            q = q_of(earned, plain, values, discount).masked_fill(~self.allowed, -torch.inf)
             rounding = 8 * torch.finfo(values.dtype).eps * (values.abs() + values.abs().median())
             gains = values_of(q, temperature) - values > rounding
             if not all_entries(gains).any():
                 break
             policy = torch.where(gains.unsqueeze(-1) | (temperature > 0), response_to(q, temperature), policy)
-            before, values = values, self._values(plain, earned, policy, temperature)
+            before, values = values, self._values(plain, earned, policy, temperature).detach()
             if not all_entries((values - before).sum() > 0).any():  # values only rise, so what is left is rounding
                 break
-        if is_plain(rewards) and is_plain(kernel.probabilities):
+        if is_plain(rewards) and is_plain(kernel.probabilities) and discount is self.discount:
             self._last_best[:] = [policy] if is_plain(policy) else []
             return values
         return self._values(kernel, rewards, response_to(q, temperature), temperature)

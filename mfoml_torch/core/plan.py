@@ -27,9 +27,9 @@ class Plan:
     """The form of the system. Each fact is found on first use, so that a game far too large is not probed."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.shape = structure, structure.game.shape
+        self.structure, self.timeline, self.shape = structure, structure.timeline, structure.game.shape
         self.pairs = self.shape[1] * self.shape[2]
-        self.large = self.pairs * structure.modules.timeline.n_games > _FEW_PAIRS
+        self.large = self.pairs * len(self.timeline.games) > _FEW_PAIRS
 
     @property
     def local(self) -> bool:
@@ -69,11 +69,13 @@ class Plan:
         """About how many first-order steps take as long as one of Newton's. Infinite if that is not affordable."""
         if not self.affordable:
             return math.inf
-        timeline = self.structure.modules.timeline
-        first_order = _FLOPS_PER_PASS + timeline.depth * _FLOPS_PER_STEP + self.shape[0] * self._outputs
-        if timeline.long_run:  # its flow and its values take factorisations too
-            first_order += self.flops / (20 if self.order is None else 2)
-        return 2 + self.work / first_order
+        first_order = _FLOPS_PER_PASS + self.timeline.depth * _FLOPS_PER_STEP + self.shape[0] * self._outputs
+        return 2 + self.work / (first_order + self.pass_flops)
+
+    @property
+    def pass_flops(self) -> float:
+        """About the flops that even a first-order step spends on factorising."""
+        return self.timeline.pass_flops(self.flops, self.order is not None)
 
     @property
     def work(self) -> float:
@@ -82,7 +84,7 @@ class Plan:
 
     @property
     def _outputs(self) -> float:
-        return _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * self.structure.modules.width)
+        return _FLOPS_PER_OUTPUT * self.pairs * (1 + self.structure.coupled * self.structure.game.moves.width)
 
     @cached_property
     def affordable(self) -> bool:
@@ -109,7 +111,7 @@ class Plan:
         """Return the flops and the entries of a factorisation with k aggregates, by a count of its products."""
         (horizon, n, n_actions), pairs = self.shape, self.pairs
         if self.order is not None:
-            return self.structure.modules.timeline.band_size(n, n_actions, self._band[1])
+            return self.timeline.band_size(n, n_actions, self._band[1])
         moves = _SPARSE_COST * self._n_entries if self.sparse else pairs * n
         flops, entries = 9.0 * n**3 + 2.0 * moves * (n + k), 7 * n**2 + 4 * moves + 4 * pairs * k
         if self.local:
@@ -121,14 +123,14 @@ class Plan:
     @cached_property
     def _n_entries(self) -> int:
         """The most chances above 0 that a step's kernel has."""
-        return max((int(x.probabilities.count_nonzero()) for x in set(self.structure.probe.at.kernels)), default=0)
+        return max((int(x.probabilities.count_nonzero()) for x in set(self.structure.at.kernels)), default=0)
 
     @cached_property
     def _band(self) -> tuple[np.ndarray, int]:
         """The values by step and then state, or the other way round, whichever gives the narrower band; its width."""
-        (horizon, n_states, _), probe = self.shape, self.structure.probe
+        horizon, n_states, _ = self.shape
         graph = sparse.csr_matrix((n_states, n_states))
-        for kernel in set(probe.at.kernels):
+        for kernel in set(self.structure.at.kernels):
             pair, target = kernel.matrices(1, 1, as_sparse=True).nonzero()
             graph += sparse.csr_matrix((np.ones(len(pair)), (pair // self.shape[2], target)), graph.shape)
         state, target = graph.nonzero()
@@ -136,9 +138,5 @@ class Plan:
         position = np.argsort(states)
         jump = int(abs(position[state] - position[target]).max(initial=0))
         unknowns = np.arange(horizon)[:, None] * n_states + states
-        # Values are coupled over one move between steps, and over a move back and one forth within a step.
-        by_step, by_state = (
-            probe.modules.timeline.reach * n_states + jump,
-            horizon // probe.modules.timeline.n_games * 2 * jump + 1,
-        )
+        by_step, by_state = self.timeline.band_widths(n_states, jump)
         return (unknowns.ravel(), by_step) if by_step <= by_state else (unknowns.T.ravel(), by_state)

@@ -8,13 +8,11 @@ from torch import Tensor
 
 from mfoml_torch.core.deadline import check_deadline
 from mfoml_torch.core.equations import next_masses, q_of
-from mfoml_torch.core.evaluation import kernels_along
 from mfoml_torch.core.jacobian import Jacobian
-from mfoml_torch.core.matrices import Matrices
-from mfoml_torch.core.modules import step_numbers
-from mfoml_torch.core.tables import blocks
+from mfoml_torch.core.matrices import Matrices, as_array, ratio
+from mfoml_torch.core.problem import Point, Problem
+from mfoml_torch.core.tables import blocks, node_numbers
 from mfoml_torch.core.timelines import Timeline
-from mfoml_torch.solvers.linear.conditions import Conditions, Point, as_array, ratio
 
 # The entries of perturbed results that are held at once.
 _CHUNK_ENTRIES = 2**19
@@ -47,16 +45,16 @@ class Derivatives:
         return (self.crowding @ read[..., None])[..., 0]
 
 
-def differentiate(conditions: Conditions, point: Point, values: np.ndarray) -> Derivatives:
+def differentiate(problem: Problem, point: Point, values: np.ndarray) -> Derivatives:
     """Return the derivatives at `point`, where the values are `values` `[T, S]`."""
-    plan, structure, (horizon, n_states, n_actions) = conditions.plan, conditions.structure, conditions.shape
-    transport = conditions.timeline.transport(conditions.as_tensor(point.flow), point.kernels, point.moves)
-    common = conditions.timeline, point.moves, transport, plan.order
+    plan, structure, (horizon, n_states, n_actions) = problem.plan, problem.structure, problem.shape
+    transport = problem.timeline.transport(problem.as_tensor(point.flow), point.kernels, point.moves)
+    common = problem.timeline, point.moves, transport, plan.order
     aggregates: np.ndarray | None
     if plan.by_aggregates:
-        aggregates, q, sent = _by_aggregates(conditions, point, values)
+        aggregates, q, sent = _by_aggregates(problem, point, values)
     else:
-        q, sent = _by_differences(conditions, point, values)
+        q, sent = _by_differences(problem, point, values)
         if plan.local:
             return Derivatives(*common, crowding=q)
         pairs = n_states * n_actions
@@ -65,61 +63,61 @@ def differentiate(conditions: Conditions, point: Point, values: np.ndarray) -> D
 
 
 def _by_aggregates(
-    conditions: Conditions, point: Point, values: np.ndarray
+    problem: Problem, point: Point, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return U, G and Hᵀ by autograd. They are found anew at each point, since U turns unless it is a plain sum."""
-    structure, flow = conditions.structure, conditions.as_tensor(point.flow)
-    jacobian = Jacobian(structure.modules, flow, conditions.as_tensor(values), read_only=True)
-    timeline = structure.modules.timeline
-    aggregates, directions = jacobian.aggregates(structure.probe.size, structure.most_aggregates)
+    structure, flow = problem.structure, problem.as_tensor(point.flow)
+    jacobian = Jacobian(problem.game, flow, problem.as_tensor(values), read_only=True)
+    timeline = structure.timeline
+    aggregates, directions = jacobian.aggregates(structure.size, structure.most_aggregates)
     q, sent = torch.empty_like(directions), np.empty((len(flow), directions.shape[-1], flow.shape[1]))
     for column, direction in enumerate(directions.unbind(-1)):
         check_deadline()
         q[..., column], arrivals = jacobian.times(direction, torch.zeros_like(flow[..., 0]))
-        sent[:, column] = timeline.later(as_array(arrivals))
+        sent[:, column] = timeline.children_mean(as_array(arrivals))
     diversion = sent if structure.coupled else None
     return as_array(aggregates.flatten(1, 2)), as_array(q.nan_to_num_(0, 0, 0)), diversion
 
 
-def _by_differences(conditions: Conditions, point: Point, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _by_differences(problem: Problem, point: Point, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Return G `[T, S, A, k]` and Hᵀ by central differences, which any module allows, even one with NumPy inside.
 
     Each mass changes by a small fraction of itself, so none turns negative and a logarithm is resolved.
     """
-    (horizon, n_states, n_actions), structure, local = conditions.shape, conditions.structure, conditions.plan.local
+    (horizon, n_states, n_actions), structure, local = problem.shape, problem.structure, problem.plan.local
     by_mass, fraction = structure.by_mass, structure.noise ** (1 / 3)
     # Which of the simultaneous changes each pair takes part in. Local rewards let all states change at once.
     column = np.arange(n_states * n_actions).reshape(n_states, n_actions)
     column = (column % n_actions if local else column) // (n_actions if by_mass else 1)
     columns = np.arange(column.max() + 1)
-    q, sent = np.empty((len(columns), *conditions.shape)), np.zeros((len(columns), horizon, n_states))
-    width = 2 * point.flow.size * (structure.modules.width if structure.coupled else 1)
+    q, sent = np.empty((len(columns), *problem.shape)), np.zeros((len(columns), horizon, n_states))
+    width = 2 * point.flow.size * (problem.game.moves.width if structure.coupled else 1)
     for chunk in blocks(len(columns), width, _CHUNK_ENTRIES):
         check_deadline()
         fractions = fraction * (column == columns[chunk, None, None])
         flows = point.flow * (1 + np.stack([fractions, -fractions])[:, :, None])
-        if not local:  # a module may rely on being given a distribution
-            flows /= flows.sum((-2, -1), keepdims=True)
-        changes = _differences(conditions, point, values, conditions.as_tensor(flows))
-        q[chunk], sent[chunk, structure.modules.timeline.sources] = map(as_array, changes)
+        if not local:  # a module may rely on the flow's mass
+            flows = problem.rescaled(flows)
+        changes = _differences(problem, point, values, problem.as_tensor(flows))
+        q[chunk], sent[chunk, : problem.timeline.n_moves] = map(as_array, changes)
     changed = (point.flow.sum(-1) if by_mass else point.flow).reshape(horizon, -1, 1, len(columns))
     inverse = ratio(1 / (2 * fraction), changed)
     diversion = sent.swapaxes(0, 1) * inverse[:, 0, 0, :, None] if structure.coupled else None
     return np.multiply(np.moveaxis(q, 0, -1), inverse, order="C"), diversion
 
 
-def _differences(conditions: Conditions, point: Point, values: np.ndarray, flows: Tensor) -> tuple[Tensor, Tensor]:
+def _differences(problem: Problem, point: Point, values: np.ndarray, flows: Tensor) -> tuple[Tensor, Tensor]:
     """Return the differences in Q `[C, T, S, A]` and in arrivals `[C, moves, S]` between `flows` `[2, C, T, S, A]`."""
-    modules = conditions.structure.modules
-    above, below = modules.reward(step_numbers(flows), flows)
+    game, timeline = problem.game, problem.timeline
+    above, below = game.reward(node_numbers(flows), flows)
     q = (above - below).nan_to_num_(0, 0, 0)
-    if not conditions.structure.coupled:
+    if not problem.structure.coupled:
         return q, q.new_zeros(())
-    kernels, moving = kernels_along(modules, flows), modules.timeline.sources
-    later, flow = (conditions.as_tensor(x[moving]) for x in (modules.timeline.later(values), point.flow))
+    kernels, moving = game.moves.along(flows), slice(timeline.n_moves)
+    later, flow = (problem.as_tensor(x[moving]) for x in (timeline.children_mean(values), point.flow))
     if not kernels.tables[1:]:  # P is linear in the chances of the same targets, and their difference keeps more digits
         change = kernels.like(torch.sub(*kernels.probabilities))
-        q[:, moving] = q_of(q[:, moving], change, later, modules.timeline.discount)
+        q[:, moving] = q_of(q[:, moving], change, later, timeline.discount)
         return q, next_masses(flow, change)
-    q[:, moving] += modules.timeline.discount * torch.sub(*kernels.expect(later))
+    q[:, moving] += timeline.discount * torch.sub(*kernels.expect(later))
     return q, torch.sub(*next_masses(flow, kernels))
