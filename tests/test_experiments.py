@@ -1,5 +1,6 @@
 """Each script runs at a tiny size, and writes the figures that can be worked out for that size."""
 
+import importlib
 import logging
 import math
 import re
@@ -19,9 +20,11 @@ EPISODES = 20
 SCRIPTS = []
 
 
-def script(options, *pictures):
-    """Register a check of the script of its name. It gets each table as an argument, as a list of rows."""
-    return lambda check: SCRIPTS.append(pytest.param(check, options, pictures, id=check.__name__))
+def script(options, *pictures, name=None):
+    """Register a check of a script, by default of its own name. It gets each table as an argument, as rows."""
+    return lambda check: SCRIPTS.append(
+        pytest.param(name or check.__name__, check, options, pictures, id=check.__name__)
+    )
 
 
 def uniform(game):
@@ -63,34 +66,48 @@ def solver_comparison(solvers, side_claims):
     assert side_claims[0][1] == best["FBS"]
 
 
-@script("--games congestion() --seeds 2 --iterations 1 --workers 1", "learner_comparison")
-def learner_comparison(learners):
-    floor = EPISODES * uniform(mf.games.congestion())
-    assert [row[2].split(",")[0] for row in learners] == ["the paper's", "linear", "neural"]
-    for row in learners:
-        assert [row[1], *row[3:5]] == pytest.approx([floor, floor, 1], abs=0.05)
-    assert learners[1][5] < learners[0][5]
+def learning(options):
+    return script(f"{options} --seeds 2 --iterations 1 --workers 1", "learner_comparison", name="learners")
 
 
-@script("--games 1 --seeds 1 --iterations 1 --workers 1")
-def learner_reliability(random_games):
-    ((_, floor, *figures),) = random_games
-    assert floor > 0
-    assert figures == [floor, floor, 1, 1]
+def assert_one_iteration(rows, game):
+    """The first iteration plays the uniform policy."""
+    for _, _, floor, regret, *_ in rows:
+        assert [floor, regret] == pytest.approx([EPISODES * uniform(game)] * 2, abs=0.05)
 
 
-@script("--games nearby --learners own --seeds 1 --iterations 2")
-def learner_on_walks(play):
-    ((game, learner, regret, percent_after_one, *_),) = play
-    assert (game, learner) == ("`nearby`", "own")
-    assert regret == pytest.approx(1 + percent_after_one / 100, abs=0.006)
+@learning("--games congestion()")
+def learners_on_small_games(learners):
+    assert [row[1].split(",")[0] for row in learners] == ["the paper's", "model_based", "neural"]
+    assert_one_iteration(learners, mf.games.congestion())
+    assert learners[0][4] == pytest.approx(100, abs=20)  # one small step changes little
+    assert learners[1][4] < learners[0][4]
 
 
-@script("--jobs distancing --features with --seeds 1 --iterations 1", "simulators")
-def learner_on_simulators(simulators):
-    ((job, _, percent_left, regret, worst, *_),) = simulators
-    assert (job, regret) == ("`distancing`", 1)
-    assert worst == pytest.approx(percent_left / 100, abs=0.006)
+@learning("--set random --games 30000 --learners untuned")
+def learners_on_random_games(learners):
+    game = importlib.import_module("game_family").member(30_000).game
+    game.reward.scale = 1
+    assert_one_iteration(learners, game)
+
+
+@learning("--set walks --games nearby --learners untuned")
+def learners_on_walks(learners):
+    assert_one_iteration(learners, importlib.import_module("play_games").build("nearby")[0])
+
+
+@learning("--set simulators --games distancing --learners features")
+def learners_on_simulators(learners):
+    ((game, learner, floor, regret, percent_left, _),) = learners
+    assert (game, learner, floor) == ("`distancing`", "features", regret)
+    assert 0 < percent_left < 100
+
+
+@learning("--set variants --games stationary --learners untuned")
+def learners_on_variants(learners):
+    ((game, learner, floor, regret, *_),) = learners
+    assert (game, learner) == ("`stationary`", "untuned")
+    assert floor == regret > 0
 
 
 @script("--simulators Channel --policies uniform --episodes 50 --seeds 1")
@@ -98,13 +115,6 @@ def gain_coverage(gain_coverage):
     ((_, _, episodes, percent_true, percent_estimated, percent_wide, *_),) = gain_coverage
     assert (episodes, percent_true) == (50, 100)
     assert abs(percent_estimated - 100) < percent_wide < 50
-
-
-@script("--games stationary --learners default --seeds 1 --iterations 1")
-def learner_on_variants(left):
-    ((game, learner, median, worst, _),) = left
-    assert (game, learner) == ("stationary", "default")
-    assert median == worst > 0
 
 
 @script("--agents 10 --episodes 1 --steps 2", "inverse")
@@ -166,9 +176,8 @@ def linear_quadratic(all_grids, fixed_steps):
         assert order[3:] == pytest.approx(np.log2(np.divide(coarse[3:], fine[3:])), abs=0.15)  # errors have two digits
 
 
-@pytest.mark.parametrize(("check", "options", "pictures"), SCRIPTS)
-def test_a_script_writes_its_results(check, options, pictures, tmp_path, monkeypatch):
-    name = check.__name__
+@pytest.mark.parametrize(("name", "check", "options", "pictures"), SCRIPTS)
+def test_a_script_writes_its_results(name, check, options, pictures, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "level", logging.INFO)
     monkeypatch.setattr(sys, "argv", [name, "--root", str(tmp_path), *options.split()])
