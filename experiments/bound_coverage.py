@@ -31,13 +31,13 @@ class Rule(nn.Module):
         return self.function(*arguments)
 
 
-def hazard(chances: Sequence[float], pattern: Sequence[int], horizon: int, resets: bool = True) -> mf.Game:
+def hazard(probabilities: Sequence[float], pattern: Sequence[int], horizon: int, resets: bool = True) -> mf.Game:
     """Return a game in which the first action loses 1 once independent shocks have shown a `pattern`.
 
     The state is how much of it has been seen. Any other shock `resets` that, or else leaves it.
     """
     seen, eye = torch.arange(len(pattern) + 1), torch.eye(len(pattern) + 1, dtype=torch.float64)
-    wanted, row = torch.tensor([*pattern, -1]), torch.tensor(chances, dtype=torch.float64)
+    wanted, row = torch.tensor([*pattern, -1]), torch.tensor(probabilities, dtype=torch.float64)
     moves = Rule(
         lambda t, flow, z: eye[torch.where(z[..., None] == wanted, seen + 1, seen * (not resets))][..., None, :]
     )

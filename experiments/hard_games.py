@@ -44,9 +44,9 @@ class Dice(random.Random):
 
 
 def ring_walk(n: int, slip: float) -> Formula:
-    """Step left, stay or step right on a ring, and then slip to either side with a chance of `slip`."""
-    steps, chances = torch.arange(3) - 1, torch.tensor([slip, 1 - 2 * slip, slip], dtype=F64)
-    return Formula(lambda flow: chances, (torch.arange(n)[:, None, None] + steps[:, None] + steps) % n)
+    """Step left, stay or step right on a ring, and then slip to either side with a probability of `slip`."""
+    steps, probabilities = torch.arange(3) - 1, torch.tensor([slip, 1 - 2 * slip, slip], dtype=F64)
+    return Formula(lambda flow: probabilities, (torch.arange(n)[:, None, None] + steps[:, None] + steps) % n)
 
 
 def grid_walk(open_cells: Tensor, noise: float) -> tuple[Tensor, Formula]:
@@ -54,12 +54,12 @@ def grid_walk(open_cells: Tensor, noise: float) -> tuple[Tensor, Formula]:
     cells = open_cells.nonzero()
     hits = ((cells[:, None] + MOVES)[:, :, None] == cells).all(-1)  # [S, A, S]
     reached = torch.where(hits.any(-1), hits.long().argmax(-1), torch.arange(len(cells))[:, None])
-    chances = (1 - noise) * torch.eye(5, dtype=F64) + noise / 5
-    return cells.to(F64), Formula(lambda flow: chances, reached[:, None].repeat(1, 5, 1))
+    probabilities = (1 - noise) * torch.eye(5, dtype=F64) + noise / 5
+    return cells.to(F64), Formula(lambda flow: probabilities, reached[:, None].repeat(1, 5, 1))
 
 
 def circling(dice: Dice) -> mf.Game:
-    """Skew rewards and transitions that read the flow, over a long horizon."""
+    """Skew rewards and transitions that depend on the flow, over a long horizon."""
     return mf.games.garnet(dice.randint(20, 70), dice.randint(4, 8), dice.randint(3, 5), 3, dice.randrange(2**31))
 
 

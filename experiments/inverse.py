@@ -88,7 +88,7 @@ def main() -> None:
         "Place 4 loses appeal: true, and predicted": (after(truth), after(estimates["counts"])),
     }
     for axes, (title, (real, model)) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
-        axes.bar(range(game.n_states), real[-1], color="lightgrey", label="the crowd")
+        axes.bar(range(game.n_states), real[-1].tolist(), color="lightgrey", label="the crowd")
         axes.plot(model[-1], "o", label="the model, fitted to counts")
         axes.set(title=title, xlabel="place", ylabel="share of agents at the last step", ylim=(0, 0.45))
     figure.axes[1].legend(loc="upper left")

@@ -18,8 +18,8 @@ def plain_exploitability(game: mf.Game, policy: Tensor) -> float:
     flows = []
     for t in torch.arange(game.horizon):
         flows.append(mass[:, None] * policy[t])
-        successors, chances = moves(t, flows[t])
-        sent = flows[t][..., None] * chances
+        successors, probabilities = moves(t, flows[t])
+        sent = flows[t][..., None] * probabilities
         if successors is None:
             mass = sent.sum((0, 1))
         else:
@@ -27,8 +27,8 @@ def plain_exploitability(game: mf.Game, policy: Tensor) -> float:
     value = torch.zeros_like(mass) if game.terminal_reward is None else game.terminal_reward(mass)
     lost = 0.0
     for t in torch.arange(game.horizon).flip(0):
-        successors, chances = moves(t, flows[t])
-        ahead = chances * (value if successors is None else value[successors])
+        successors, probabilities = moves(t, flows[t])
+        ahead = probabilities * (value if successors is None else value[successors])
         q = reward(t, flows[t]) + game.discount * ahead.sum(-1)
         value = q.masked_fill(~allowed[t], -torch.inf).amax(-1)
         lost = game.discount * lost + (flows[t] * (value[:, None] - q).abs()).sum()

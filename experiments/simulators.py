@@ -59,17 +59,17 @@ def _mean(flow: Tensor, amounts: Tensor) -> Tensor:
     return (flow * amounts).sum((-2, -1), keepdim=True)
 
 
-def _lottery(ends: list[Tensor], chances: list[Any], n_states: int, n_actions: int) -> Formula:
-    """Return the transition to each of `ends` `[S, A]`, cut off at the edges, with its fixed chance."""
+def _lottery(ends: list[Tensor], probabilities: list[Any], n_states: int, n_actions: int) -> Formula:
+    """Return the transition to each of `ends` `[S, A]`, cut off at the edges, with its fixed probability."""
     successors = torch.stack([x.expand(n_states, n_actions) for x in ends], -1).clamp(0, n_states - 1).long()
-    table = torch.stack([torch.as_tensor(x, dtype=F64).expand(n_states, n_actions) for x in chances], -1)
+    table = torch.stack([torch.as_tensor(x, dtype=F64).expand(n_states, n_actions) for x in probabilities], -1)
     return Formula(lambda t, flow: table, successors)
 
 
 def ride_hailing(rows: int = 10, columns: int = 10, horizon: int = 24, seed: int = 0, trips: bool = False) -> mf.Game:
     """Drivers follow two rush hours through a city. A move fails one time in ten.
 
-    With `trips`, no move fails, but a passenger takes the driver elsewhere. The moves then read the flow and the hour.
+    With `trips`, no move fails, but a passenger takes the driver elsewhere. Moves then depend on flow and hour.
     """
     cells, size = _grid(rows, columns), torch.tensor([rows, columns])
     ends = torch.minimum((cells[:, None] + MOVES).clamp(min=0), size - 1) @ torch.tensor([columns, 1])
@@ -126,9 +126,9 @@ def quality_ladder(horizon: int = 20, n: int = 15) -> mf.Game:
     quality, effort = _levels(n)[:, None], _levels(4)
     appeal, rises = torch.exp(0.25 * quality), effort / (1.5 + effort)
     profit = Formula(lambda t, flow: 3 * appeal / (1 + _mean(flow, appeal)) - 0.35 * effort)
-    ends, chances = [quality + 1, quality, quality - 1], [0.7 * rises, 0.7 - 0.4 * rises, 0.3 * (1 - rises)]
+    ends, probabilities = [quality + 1, quality, quality - 1], [0.7 * rises, 0.7 - 0.4 * rises, 0.3 * (1 - rises)]
     initial = _shares(torch.exp(-quality[:, 0] / 3))
-    return mf.Game(profit, _lottery(ends, chances, n, 4), initial, horizon, 4, discount=0.95)
+    return mf.Game(profit, _lottery(ends, probabilities, n, 4), initial, horizon, 4, discount=0.95)
 
 
 def warehouses(horizon: int = 16, n: int = 20) -> mf.Game:
@@ -196,7 +196,7 @@ MAIN = {
     "trade_crowding": Job(lambda _: mf.games.trade_crowding(20, 0, 60, 4)),
     "ad_auction": Job(lambda _: mf.games.ad_auction(15, 14)),
 }
-# The learner was developed on those and on these.
+# Neither those nor these are held out.
 FURTHER = {
     "oil_wells": Job(lambda _: oil_wells()),
     "batteries": Job(lambda _: batteries()),
@@ -207,7 +207,7 @@ FURTHER = {
     "kuramoto": Job(lambda _: mf.games.kuramoto(20, 16, 5, 0.3)),
     "congested_crowd": Job(lambda _: mf.games.congested_crowd(15, 7), 1000, MOVES),
 }
-# It first met these when its design was fixed.
+# Nothing in the learner is tuned on these.
 HELD_OUT = {
     "warehouses": Job(lambda _: warehouses()),
     "vaccination": Job(lambda _: vaccination()),

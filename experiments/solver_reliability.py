@@ -37,7 +37,7 @@ def run(solver: str, seed: int, family: str, seconds: float) -> tuple[bool, int]
 
 
 def main() -> None:
-    """Write a row for each solver. The first seed is one that the solvers were not developed on."""
+    """Write a row for each solver. The default seeds are held out."""
     defaults = {"family": "random", "solvers": list(SOLVERS), "first": 10_000, "games": 600, "seconds": 15.0}
     options = harness.options(__doc__, "solver_reliability", workers=0, **defaults)
     for option, given, known in (("family", [options.family], FAMILIES), ("solvers", options.solvers, SOLVERS)):
