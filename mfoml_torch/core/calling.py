@@ -1,5 +1,6 @@
 """Calling a user's module or function, whatever its dtype and whether or not it is batched."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from itertools import chain
@@ -79,10 +80,10 @@ def in_dtype(module: nn.Module, dtype: torch.dtype) -> Callable[..., Any]:
 
 
 class Looped(nn.Module):
-    """Gives a function of one int `t` and one `[S, A]` flow the batched contract, by calling it in a loop."""
+    """Gives a function of one int `t` and one `[S, A]` flow the batched contract, by calling it in a loop.
 
-    looped = True
-    extra_axes = 0  # 1 for the axis of several populations
+    Its result has `n_axes`. Several populations add one of `extra_axes`.
+    """
 
     def __init__(self, name: str, function: Callable[..., Any], n_axes: int, extra_axes: int = 0) -> None:
         super().__init__()
@@ -145,3 +146,18 @@ class LoopedOverMasses(Looped):
         arguments = zip(mass.reshape(-1, *mass.shape[own:]), *(as_list(x) for x in shock), strict=True)
         calls = (("", self.function(*one)) for one in arguments)
         return self._stacked(calls, mass.shape[:own], mass)
+
+
+def check_takes(name: str, function: Any, *arguments: str) -> None:
+    """Refuse a module or a function that cannot be called with these `arguments`, of which one may be the shock."""
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except (TypeError, ValueError):  # a call will tell
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        why = "With shocks" if "shock" in arguments else "Without shocks"
+        raise TypeError(
+            f"{name}: takes ({', '.join(signature.parameters)}). {why}, it is called as {name}({', '.join(arguments)})."
+        ) from None

@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+
+from mfoml_torch.core.modes import setting
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _UNCOUNTED: ContextVar[float] = ContextVar("uncounted", default=0.0)
@@ -30,14 +32,9 @@ def off_the_clock() -> Iterator[None]:
         _UNCOUNTED.set(time.perf_counter() - stopped)
 
 
-@contextmanager
-def until(deadline: float) -> Iterator[None]:
+def until(deadline: float) -> AbstractContextManager[None]:
     """Let `check_deadline` raise once the `clock` is past `deadline`, or past that of an outer block."""
-    token = _DEADLINE.set(min(deadline, _DEADLINE.get()))
-    try:
-        yield
-    finally:
-        _DEADLINE.reset(token)
+    return setting(_DEADLINE, min(deadline, _DEADLINE.get()))
 
 
 def check_deadline(flops: float = 0.0) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.calling import Looped, LoopedOverMasses, floating_tensors
+from mfoml_torch.core.calling import Looped, LoopedOverMasses, check_takes, floating_tensors
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.grid import Dynamics
@@ -20,7 +20,6 @@ from mfoml_torch.core.layout import Layout, as_shares
 from mfoml_torch.core.lowering import lower
 from mfoml_torch.core.members import as_member, check_ending, check_members
 from mfoml_torch.core.modes import as_list, evaluating, is_transforming
-from mfoml_torch.core.nodes import check_takes
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.core.tree import Histories
 from mfoml_torch.core.trial import ARGUMENTS, try_modules

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.calling import is_in_a_module
+from mfoml_torch.core.calling import check_takes, is_in_a_module
 from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import all_entries, evaluating, on_values
-from mfoml_torch.core.nodes import check_takes
+from mfoml_torch.core.modes import all_entries, evaluating, on_values, setting
 
 # With a few actions and steps, more nodes than this would be past the limit on a game's unknowns.
 MAX_NODES = 10_000_000
@@ -34,13 +33,10 @@ _edges: ContextVar[Edges | None] = ContextVar("edges", default=None)
 @contextmanager
 def watching(edges: Edges) -> Iterator[None]:
     """Let all grids follow `edges` for a while, and report to it and to any outer one. A lambda's grid does too."""
-    token = _edges.set(edges)
-    try:
+    with setting(_edges, edges):
         yield
-    finally:
-        _edges.reset(token)
-        if (outer := _edges.get()) is not None:
-            outer.passed |= edges.passed
+    if (outer := _edges.get()) is not None:
+        outer.passed |= edges.passed
 
 
 class Grid(nn.Module):
@@ -125,12 +121,6 @@ class Grid(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}" + f", periodic={self.periodic}" * any(self.periodic)
-
-    def _beyond(self, x: Tensor) -> Tensor:
-        """Tell for points `[..., D]` whether they lie outside, by more than their rounding."""
-        low, high = torch.stack([axis[[0, -1]] for axis in self.axes], -1)
-        slack = checks.ROUNDING * (high - low) / low.new_tensor(self.shape)
-        return (((x < low - slack) | (x > high + slack)) & ~torch.tensor(self.periodic, device=x.device)).any(-1)
 
     def _cells(self, x: TensorLike) -> list[tuple[Tensor, Tensor]]:
         """Return for each axis the node `[...]` below each point, and how much of the way to the next it has gone."""

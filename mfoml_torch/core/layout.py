@@ -61,11 +61,15 @@ class Layout:
         flow = self.public(flow)
         return flow if self.shares is None else flow / self.shares.to(flow)[:, None, None]
 
-    def place(self, n_states: int, t: int, state: int, *action: int) -> str:
-        """Name a step and a place of the flat form, which has `n_states`, as the user knows it."""
-        population, own = divmod(state, n_states // (1 if self.shares is None else len(self.shares)))
-        named = ({} if self.stationary else {"t": t}) | ({} if self.shares is None else {"population": population})
-        return checks.place((*named.values(), own, *action), (*named, "state", *["action"] * len(action)))
+    def place(self, t: int, *rest: int, shock: int | None = None, timed: bool = True) -> str:
+        """Name a step, with any population, a state and maybe an action."""
+        named = ({"t": t} if timed and not self.stationary else {}) | ({} if shock is None else {"shock": shock})
+        named |= zip(("population", "state", "action")[self.shares is None :], rest, strict=False)
+        return checks.place(list(named.values()), list(named))
+
+    def flat_place(self, n_states: int, t: int, state: int) -> str:
+        """Name a step and one of the `n_states` of the flat form."""
+        return self.place(t, *([state] if self.shares is None else divmod(state, n_states // len(self.shares))))
 
 
 class Spaces(Protocol):

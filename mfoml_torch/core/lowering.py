@@ -47,11 +47,11 @@ def lower(game: Members, histories: Histories | None = None) -> tuple[FlatGame, 
         return flat if layout.shares is None else with_populations(flat, layout.shares)
 
     inflow = torch.cat([initial[None], initial.new_zeros(n_steps - 1, *initial.shape)])
-    by_step = FlatGame(timeline, inflow, modules.allowed, modules.reward, modules.kernel, rescaled, modules.place)
+    by_step = FlatGame(timeline, inflow, modules.allowed, modules.reward, modules.kernel, rescaled, layout.place)
     flat = transformed(by_step)
     layout = replace(layout, n_rows=len(flat.inflow))
     if game.terminal_reward is not None:
-        ending = replace(by_step, reward=modules.terminal_reward, place=partial(modules.place, timed=False))
+        ending = replace(by_step, reward=modules.terminal_reward, place=partial(layout.place, timed=False))
         flat = with_terminal_reward(flat, transformed(ending))
     if whole_tree:  # the game's trial has counted the kernels of one history
         flat.moves.check_size(WITHOUT_A_TREE)

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks
-from mfoml_torch.core.calling import in_dtype
+from mfoml_torch.core.calling import check_takes, in_dtype
 from mfoml_torch.core.checks import NOISE
 from mfoml_torch.core.equations import flow_of, next_masses
 from mfoml_torch.core.game import Game, in_use
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.modes import evaluating, on_values
-from mfoml_torch.core.nodes import check_takes
 from mfoml_torch.core.timelines import Tree
 
 # A table, or a module or function that reads the crowd.
@@ -71,7 +70,7 @@ class CheckedPolicy(AsModule):
         if not faults.any():
             return
         index = checks.first_true(faults)
-        where = Layout(shares=self.layout.shares).place(table.shape[-2], int(t[index[:-1]]), index[-1])
+        where = Layout(shares=self.layout.shares).flat_place(table.shape[-2], int(t[index[:-1]]), index[-1])
         where += f" under shock {int(shock[index[:-1]])}" * bool(self.layout.n_shocks)
         fault = "are not 0 for an action that action_mask forbids" if rounded[index] else "are no distribution"
         row = ", ".join(f"{x:.4g}" for x in table[index][:8].tolist()) + ", ..." * (self.n_actions > 8)

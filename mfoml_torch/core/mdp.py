@@ -37,7 +37,7 @@ class MDP:
 
         `ending` holds the values that follow the last step.
         """
-        return self.timeline.joined(self.timeline.backward(self.rewards, self.kernels, ending, values_at))
+        return self.timeline.backward(self.rewards, self.kernels, ending, values_at)
 
     def policy_q(self, policy: Tensor, temperature: float = 0.0) -> Tensor:
         """Return the Q `[..., N, S, A]` of a policy `[..., N, S, A]`, which earns its entropy times a temperature."""

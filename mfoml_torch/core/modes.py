@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
@@ -261,6 +262,16 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             for key in taken:
                 del _holders[key]
             _released.notify_all()
+
+
+@contextmanager
+def setting(variable: ContextVar[Result], value: Result) -> Iterator[None]:
+    """Give a context variable a value for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def _forget_other_threads() -> None:

@@ -29,7 +29,7 @@ class Modules:
 
     def __init__(self, game: Members) -> None:
         self._modules = {name: getattr(game, name) for name in ("reward", "transition", "terminal_reward")}
-        self._successors, self._stationary, self._several = game.successors, game.horizon is None, game.initial.ndim > 1
+        self._successors, self._layout, self._several = game.successors, game.layout, game.initial.ndim > 1
         mask = game.initial.new_ones((), dtype=torch.bool) if game.action_mask is None else game.action_mask
         self.allowed = mask.expand(game.horizon or 1, *game.initial.shape, game.n_actions)
         self._looped = {name for name, module in self._modules.items() if isinstance(module, Looped)}
@@ -92,12 +92,6 @@ class Modules:
             listed, chances = torch.broadcast_tensors(listed, chances)
         return kernel_of(chances, listed)
 
-    def place(self, t: int, *rest: int, shock: int | None = None, timed: bool = True) -> str:
-        """Name a step, with any population, a state and maybe an action."""
-        named = ({"t": t} if timed and not self._stationary else {}) | ({} if shock is None else {"shock": shock})
-        named |= zip(("population", "state", "action")[not self._several :], rest, strict=False)
-        return checks.place(list(named.values()), list(named))
-
     def _call(self, name: str, t: Tensor, flow: Tensor, *shock: Tensor) -> Any:
         if (call := self._calls.get((name, flow.dtype))) is None:
             call = self._calls[name, flow.dtype] = in_dtype(self._modules[name], flow.dtype)
@@ -149,7 +143,7 @@ class Modules:
             return
         index = checks.first_true(faults)
         step, row = index[: t.ndim], kernel.expand(*faults.shape, -1)[index]
-        where = self.place(int(t[step]), *index[t.ndim :], shock=None if shock is None else int(shock[step]))
+        where = self._layout.place(int(t[step]), *index[t.ndim :], shock=None if shock is None else int(shock[step]))
         if not row.isfinite().all():
             raise checks.NotFiniteError(f"transition: probabilities{where} are not finite.")
         if row.min() < -checks.ROUNDING / 10:

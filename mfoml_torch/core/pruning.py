@@ -1,7 +1,7 @@
 """Refusing a derivative in a probability of 0, whose histories a tree leaves out. Autograd would give it as 0."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, all_entries, on_values
+from mfoml_torch.core.modes import NoGradient, all_entries, on_values, setting
 
 _guarding = ContextVar("guarding", default=True)
 
@@ -23,14 +23,9 @@ def keeping_zeros(rows: Tensor, pruned: np.ndarray, name: Callable[[int, int], s
     return _KeepingZeros.apply(rows, pruned, name) if _guarding.get() else rows
 
 
-@contextmanager
-def unguarded() -> Iterator[None]:
+def unguarded() -> AbstractContextManager[None]:
     """Build trees that refuse nothing, from copies of a chain that no longer show which entries a user has masked."""
-    token = _guarding.set(False)
-    try:
-        yield
-    finally:
-        _guarding.reset(token)
+    return setting(_guarding, False)
 
 
 class _KeepingZeros(torch.autograd.Function):

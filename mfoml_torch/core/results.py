@@ -30,7 +30,7 @@ from mfoml_torch.core.grid import Edges, watching
 from mfoml_torch.core.layout import Layout
 from mfoml_torch.core.master import PolicyLike
 from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.modes import constant, is_transformed, on_values
+from mfoml_torch.core.modes import constant, is_transformed, on_values, setting
 from mfoml_torch.core.policies import as_policy
 
 _provisional = ContextVar("provisional", default=False)
@@ -112,11 +112,8 @@ class Checker:
 @contextmanager
 def provisional() -> Iterator[None]:
     """Ask nothing for a while, since the results are only steps on a way."""
-    token = _provisional.set(True)
-    try:
+    with setting(_provisional, True):
         yield
-    finally:
-        _provisional.reset(token)
 
 
 @contextmanager

@@ -1,18 +1,21 @@
 """Calling a new game's modules on batches and on single flows, so that a fault shows at once and not in a solver."""
 
+import copy
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch._subclasses import FakeTensorMode
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.calling import Looped, check_takes, in_dtype
 from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.grid import Dynamics
 from mfoml_torch.core.lowering import lower
 from mfoml_torch.core.members import Members
 from mfoml_torch.core.modes import constant, evaluating
-from mfoml_torch.core.nodes import check_takes
-from mfoml_torch.core.pairs import returns_successors
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.core.tree import Histories
 
@@ -45,8 +48,32 @@ def _check_size(game: Members, n_moves: int) -> None:
         transition.check_game(initial, n_moves, n_actions, game.shocks is not None)
     shape = initial.numel(), n_actions, initial.shape[-1]
     too_large = game.successors is None and 8 * torch.Size(shape).numel() > checks.MAX_BYTES
-    if too_large and n_moves and not returns_successors(transition, initial, n_actions, game.shocks is not None):
+    if too_large and n_moves and not (isinstance(transition, Dynamics) or _returns_successors(game, shape)):
         checks.check_size("a dense transition", shape, checks.SPARSE_ADVICE)
+
+
+def _returns_successors(game: Members, dense: tuple[int, ...]) -> bool:
+    """A `dense` result would not fit in memory, so a copy is first called on tensors with a shape and no entries."""
+
+    def call(module: nn.Module) -> Any:
+        flow = game.initial.new_full((*game.initial.shape, game.n_actions), 1 / (game.n_states * game.n_actions))
+        zero, n_shocks = game.initial.new_zeros((), dtype=torch.long), game.shocks is not None
+        if isinstance(module, Looped):
+            return module.function(0, flow, *[0] * n_shocks)
+        return in_dtype(module, flow.dtype)(zero, flow, *[zero] * n_shocks)
+
+    with suppress(Exception):  # as where it reads an entry
+        twin = copy.deepcopy(game.transition)
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            if not isinstance(call(twin), tuple):
+                return False
+    try:
+        with torch.no_grad(), evaluating(game.transition):
+            return checks.is_pair(call(game.transition))
+    except Exception as error:
+        way_out = f"{checks.SPARSE_ADVICE} A call to see whether it returns them failed: {error!r}"
+        checks.check_size("a dense transition", dense, way_out)
+        raise
 
 
 @constant

@@ -201,7 +201,9 @@ class _Call:
         except _ReadsFlow:
             return None
         seconds = time.perf_counter() - self.began
-        figures = [Solution(gaps, gaps, x, True, 0, [Record(x, seconds)]) for x in as_list(gaps)]
+        figures = [
+            Solution(gaps, gaps, x, True, 0, [Record(x, seconds)], values=gaps, q_values=gaps) for x in as_list(gaps)
+        ]
         return self._solution(figures, gaps, torch.zeros_like(gaps, dtype=torch.long), tables)
 
     def solved(self, starts: list[Tensor]) -> Solution:

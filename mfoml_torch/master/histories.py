@@ -53,7 +53,7 @@ class ShockChain:
         shocks, ratios = [self._first.new_zeros(count, dtype=torch.long)], []
         for t in range(self.horizon):
             chances = self.chances(t, shocks[-1])
-            flat, same = _flattened(chances), torch.zeros_like(chances).scatter(1, shocks[-1][:, None], 1)
+            flat, same = _by_magnitude(chances), torch.zeros_like(chances).scatter(1, shocks[-1][:, None], 1)
             same = torch.where(_at(chances, shocks[-1])[:, None] > 0, same, flat)
             laws = torch.stack([chances, torch.lerp(chances, flat, 1 / 4), flat, flat, flat, same, same], 1)
             joint = (regimes @ switches).unsqueeze(-1) * laws
@@ -93,7 +93,7 @@ def _regimes(horizon: int) -> tuple[Tensor, Tensor]:
     return torch.tensor([0.85, 0.15, 0, 0, 0, 0, 0], dtype=torch.float64), torch.tensor(switches, dtype=torch.float64)
 
 
-def _flattened(chances: Tensor) -> Tensor:
+def _by_magnitude(chances: Tensor) -> Tensor:
     """Return distributions `[B, Z]` that give each order of magnitude among the `chances` the same probability.
 
     An even draw would miss one rare shock among a hundred common ones.

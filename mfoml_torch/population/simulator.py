@@ -193,7 +193,9 @@ class Population:
         pairs = actions.to(self._states.device).add(self._states, alpha=self.n_actions)
         if self.action_mask is not None and not (allowed := game.allowed[t].take(pairs)).all():
             index = checks.first_true(~allowed)
-            where = Layout(self.stationary, self.game.shares).place(game.shape[1], self._t, int(self._states[index]))
+            where = Layout(self.stationary, self.game.shares).flat_place(
+                game.shape[1], self._t, int(self._states[index])
+            )
             raise ValueError(
                 f"actions: action {actions[index].item()}{checks.place(index, ('episode', 'agent'))} is forbidden "
                 f"by action_mask{where}."

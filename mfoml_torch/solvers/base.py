@@ -13,7 +13,7 @@ from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.evaluation import Evaluation
 from mfoml_torch.core.game import Game, in_use, replaced
 from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modes import eager
+from mfoml_torch.core.modes import eager, setting
 from mfoml_torch.core.policies import first_policy
 from mfoml_torch.core.problem import Problem
 
@@ -94,11 +94,8 @@ def problem_of(game: Game) -> Iterator[tuple[Problem, Layout]]:
 @contextmanager
 def lending(game: Game, problem: Problem, layout: Layout) -> Iterator[Game]:
     """Give a copy of a game that leads back to its problem, so that a user's solver calls ours at no cost."""
-    token = _lent.set((*_lent.get(), (lent := replaced(game), problem, layout)))
-    try:
+    with setting(_lent, (*_lent.get(), (lent := replaced(game), problem, layout))):
         yield lent
-    finally:
-        _lent.reset(token)
 
 
 def public_state(layout: Layout, state: StateT) -> StateT:

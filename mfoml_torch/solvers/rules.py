@@ -11,13 +11,13 @@ from torch import Tensor
 from mfoml_torch.core.problem import Problem
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
-from mfoml_torch.solvers.cooling import Cooling
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import Attempt
 from mfoml_torch.solvers.logit import DampedResponse, LogitNewton
 from mfoml_torch.solvers.newton import Newton
 from mfoml_torch.solvers.path_following import PathDownTo, PathFollowing
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.staged_barrier import StagedBarrier
 from mfoml_torch.solvers.switching import Switching
 
 # Newton's method takes some 20 steps where first-order ones take 200 or more. It goes first if its steps cost less.
@@ -55,15 +55,15 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
     if plan.cost > _COSTLY and not plan.pass_flops:  # or else it needs factorisations too
         yield descent
     yield from (finish, newton) if plan.cost > _COSTLY else (finish,)
-    yield from (Attempt(Cooling(), first, patience=slow), finish)
+    yield from (Attempt(StagedBarrier(), first, patience=slow), finish)
     yield from (Attempt(PathFollowing(), first, patience=slow), finish)
 
 
 def _logit(problem: Problem, temperature: float, first: Tensor) -> Iterator[Attempt]:
     """Yield what to try for a logit equilibrium: from a warm start, and else down from a high temperature."""
     newton = Attempt(LogitNewton(temperature), None, patience=4, share=0.5)
-    if cold := torch.equal(first, uniform := problem.game.uniform()):  # the end, for a game that ignores the flow
-        yield Attempt(DampedResponse(temperature, 1), first, patience=1, share=0)
+    if cold := torch.equal(first, uniform := problem.game.uniform()):  # the end, if agents barely compete
+        yield Attempt(DampedResponse(temperature, 1), first, patience=1, share=0.5)
     problem.plan.check_size("temperature", "Use fewer steps or states, or solve without a temperature.")
     if not cold:
         yield newton

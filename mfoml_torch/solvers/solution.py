@@ -3,13 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mfoml_torch.core.layout import Layout
-
-# What a solution holds that was not made by a solve.
-_UNKNOWN = torch.empty(0)
 
 
 class Record(NamedTuple):
@@ -43,8 +39,8 @@ class Solution:
     converged: bool
     steps: int
     history: list[Record] = field(repr=False)
-    values: Tensor = field(default=_UNKNOWN, repr=False, kw_only=True)
-    q_values: Tensor = field(default=_UNKNOWN, repr=False, kw_only=True)
+    values: Tensor = field(repr=False, kw_only=True)
+    q_values: Tensor = field(repr=False, kw_only=True)
 
 
 def laid_out(solution: Solution, layout: Layout) -> Solution:

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mfoml_torch.core.calling import Looped
 from mfoml_torch.core.forms import Form, form_of
 from mfoml_torch.core.game import Game
 from mfoml_torch.core.jacobian import pulled_back
@@ -37,7 +38,7 @@ class Curvature:
 
     def __init__(self, game: Game, problem: Problem) -> None:
         self.given, self.game, self.structure = game, problem.game, problem.structure
-        self.looped = any(getattr(module, "looped", False) for module in game.children())
+        self.looped = any(isinstance(module, Looped) for module in game.children())
         self.live, flow, shares = self.structure.live, self.structure.at.flow, game.shares
         # A change keeps the mass of each population, and at the first step that of each state.
         states = torch.arange(flow.shape[1], device=flow.device)

@@ -26,7 +26,7 @@ from mfoml_torch.welfare.curvature import Curvature
 from mfoml_torch.welfare.returns import social_welfare
 from mfoml_torch.welfare.search import Point, Search
 
-# As shares of a typical return: the first-order gain at which a climb ends, and the gap that an optimum may leave.
+# As shares of a typical return: the first-order gain at which an ascent ends, and the gap that an optimum may leave.
 _TOLERANCE, _GAP = 1e-7, 1e-5
 _STATIONARY = "Give it a horizon. social_welfare still scores a policy's long run."
 _AT_LEAST = (
@@ -130,7 +130,7 @@ def _searched(search: Search, curvature: Curvature, starts: list[Tensor]) -> tup
     if not curvature.concave:
         return search.from_many([first, *starts]), math.inf
     # A concave welfare lies below its tangent, and the most that the tangent gains is what such an agent can.
-    points = [search.at(first), search.climbed(max(map(search.at, [first, *starts]), key=lambda x: x.welfare).policy)]
+    points = [search.at(first), search.ascended(max(map(search.at, [first, *starts]), key=lambda x: x.welfare).policy)]
     return points[1], min(x.welfare + Evaluation(taxed, x.policy).exploitability for x in points)
 
 

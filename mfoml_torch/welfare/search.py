@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
 
 class Search:
-    """Climbs the welfare until the gain to first order is below `tol`. Modules that are `looped` get small batches."""
+    """Ascends the welfare until the gain to first order is below `tol`. Modules that are `looped` get small batches."""
 
     def __init__(self, structure: Structure, tol: float, looped: bool) -> None:
         self.structure, self.game, self.tol, self.allowed = structure, structure.game, tol, structure.game.allowed
@@ -38,7 +38,7 @@ class Search:
         entries = self.allowed.numel() * (1 if self.game.moves.fixed() else 1 + self.game.moves.width)
         self.batch = max(min(_ENTRIES // entries, _CALLS // len(self.allowed) if looped else _MOST, _MOST), 1)
 
-    def climbed(self, policy: Tensor, steps: int = _FINAL_STEPS) -> Point:
+    def ascended(self, policy: Tensor, steps: int = _FINAL_STEPS) -> Point:
         """Take projected steps along the planner's Q, which grow while they pay and shrink when they do not."""
         here, step_size = self.at(policy), 1 / self.structure.size
         for _ in range(steps):
@@ -49,20 +49,20 @@ class Search:
         return here
 
     def from_many(self, starts: list[Tensor]) -> Point:
-        """Climb from `starts` and from random policies, and then from the best of many jumps, while those pay."""
+        """Ascend from `starts` and from random policies, and then from the best of many jumps, while those pay."""
         starts = [
             *starts,
             self.uniform,
             *proportional(self._random(_RANDOM_STARTS, *self.allowed.shape) ** 8, self.allowed),
         ]
         starts += self._best(self._jumps(self.uniform), 2)
-        best = max((self.climbed(start, _TRIAL_STEPS) for start in starts), key=lambda point: point.welfare)
+        best = max((self.ascended(start, _TRIAL_STEPS) for start in starts), key=lambda point: point.welfare)
         for _ in range(_ROUNDS):
-            there = self.climbed(self._best(self._jumps(best.policy), 1)[0], _TRIAL_STEPS)
+            there = self.ascended(self._best(self._jumps(best.policy), 1)[0], _TRIAL_STEPS)
             if not there.welfare > best.welfare + self.tol:
                 break
             best = there
-        return self.climbed(best.policy)
+        return self.ascended(best.policy)
 
     def best_vertex(self) -> Point | None:
         """Return the best of all deterministic policies, or None if they are too many."""

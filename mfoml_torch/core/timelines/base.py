@@ -1,13 +1,13 @@
 """What a timeline is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.matrices import Matrices
 from mfoml_torch.core.modes import as_list
@@ -32,43 +32,30 @@ class Factorisation(Protocol):
         """Return μ and V from the right sides, all `[N, S]`."""
 
 
-@dataclass(frozen=True, eq=False)
 class Timeline(ABC):
-    """Joins the N nodes of one game or of several. A node's children count `discount` times as much as it does.
+    """Joins the N nodes of one game or of several. A sweep goes by levels, whose nodes it takes at once.
 
-    A sweep goes by levels, whose nodes it takes at once. The discount is a tensor only if it carries a derivative.
+    A method that is not abstract holds for a timeline with an end.
 
     Attributes:
+        discount: γ. It is a tensor only if it carries a derivative.
+        n_nodes: N.
+        n_moves: How many nodes lead to another. They come first.
+        depth: The number of levels.
+        games: The nodes of each independent game.
+        memory: Over about how many moves a change still has an effect.
+        conditioning: How many times the error of one node recurs in a return.
         strictness: The factor on a default tolerance that makes up for errors which add up without end.
         least_regularisation: What a band needs on its diagonal, as a share of the rewards.
     """
 
     discount: float | Tensor
-
-    strictness: ClassVar[float]
-    least_regularisation: ClassVar[float]
-
-    # Its shape
-
-    @property
-    @abstractmethod
-    def n_nodes(self) -> int:
-        """N."""
-
-    @property
-    @abstractmethod
-    def n_moves(self) -> int:
-        """How many nodes lead to another. They come first."""
-
-    @property
-    @abstractmethod
-    def depth(self) -> int:
-        """The number of levels."""
-
-    @property
-    @abstractmethod
-    def games(self) -> list[slice]:
-        """The nodes of each independent game."""
+    n_nodes: int
+    n_moves: int
+    depth: int
+    games: list[slice]
+    memory: int
+    conditioning, strictness, least_regularisation = 1.0, 1.0, 1e-8
 
     @abstractmethod
     def times(self, like: Tensor) -> Tensor:
@@ -77,10 +64,6 @@ class Timeline(ABC):
     @abstractmethod
     def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
         """Cut a table into its levels, along the `axis` of the nodes. A level of one node may lose that axis."""
-
-    @abstractmethod
-    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
-        """Return the table `[..., N, S, A]` of `levels`, which come with their numbers in any order."""
 
     @abstractmethod
     def children_mean(self, vectors: np.ndarray) -> np.ndarray:
@@ -136,22 +119,22 @@ class Timeline(ABC):
     @abstractmethod
     def backward(
         self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
-    ) -> Iterator[tuple[int, Tensor]]:
-        """Yield each level's number and Q, from the last on. `ending` holds the values after that, if it has a move."""
+    ) -> Tensor:
+        """Return Q `[..., N, S, A]`. `ending` holds the values that follow the last level, if that has a move."""
 
-    @abstractmethod
     def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], policy: Tensor) -> Tensor | None:
         """Return that ending for an agent who plays `policy`."""
+        return None
 
-    @abstractmethod
     def best_ending(
         self, rewards: Tensor, kernels: Sequence[Kernel], temperature: float, guess: Tensor | None
     ) -> Tensor | None:
         """Return that ending for the best response at a temperature, which may be near the policy `guess`."""
+        return None
 
-    @abstractmethod
     def swept(self, sweep: Callable[[Tensor | None], Tensor], values: Tensor) -> Tensor:
         """Return the values `[N, S]` that result from `sweep(ending)`, starting at similar `values`."""
+        return sweep(None)
 
     def compiled_backward(
         self,
@@ -206,19 +189,9 @@ class Timeline(ABC):
     def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
         """Return about the flops and the entries of that factorisation, for a band of this `width`."""
 
-    @abstractmethod
     def pass_flops(self, flops: float, banded: bool) -> float:
         """Return about those that a flow and its values spend on factorising, if Newton's system takes `flops`."""
-
-    @property
-    @abstractmethod
-    def conditioning(self) -> float:
-        """How many times the error of one node recurs in a return."""
-
-    @property
-    @abstractmethod
-    def memory(self) -> int:
-        """Over about how many moves a change still has an effect."""
+        return 0.0
 
     # A flow need not show all of a policy: what agents do on the way to a long run leaves no mass.
 
@@ -230,7 +203,6 @@ class Timeline(ABC):
         """Return a trace of the gaps in all states, if those without mass may decide the flow."""
         return 0.0
 
-    @abstractmethod
     def policy_for(
         self, inflow: Tensor, flow: Tensor, gaps: Tensor, kernels: Sequence[Kernel], slack: float, rare: float
     ) -> Tensor:
@@ -239,6 +211,7 @@ class Timeline(ABC):
         `gaps` `[N, S, A]` are what each action loses, and are infinite if it is forbidden. The policy may lose `slack`
         in a state, and may drop actions whose probability is `rare`.
         """
+        return proportional(flow, gaps.isfinite())
 
     def keeping_flow(
         self, inflow: Tensor, policy: Tensor, flow: Tensor, kernels: Sequence[Kernel], changed: Tensor, flow_of: FlowOf

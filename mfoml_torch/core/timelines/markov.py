@@ -45,55 +45,60 @@ class MarkovChain:
         The number is −1 where the state is linked to several classes.
         """
         found = _classes(self.weights, self.targets) if suits_numpy(self.weights) else None
-        homes, recurrent = found or on_values(_classes, self.weights, self.targets)
-        return homes, recurrent
+        classes, recurrent = found or on_values(_classes, self.weights, self.targets)
+        return classes, recurrent
 
     def heaviest(self, masses: Tensor) -> Tensor:
         """Return for each state `[S]` the one of its class with most `masses`, or itself if its class is unsure."""
-        (homes, recurrent), states = self.classes, torch.arange(len(masses), device=masses.device)
-        group, masses = homes.clamp(min=0), torch.where(recurrent, masses.detach(), -1)
+        (classes, recurrent), states = self.classes, torch.arange(len(masses), device=masses.device)
+        group, masses = classes.clamp(min=0), torch.where(recurrent, masses.detach(), -1)
         most = torch.full_like(masses, -1).scatter_reduce(0, group, masses, "amax")
         chosen = torch.where(recurrent & (masses == most[group]), states, 0)
-        return torch.where(homes < 0, states, torch.zeros_like(chosen).scatter_reduce(0, group, chosen, "amax")[group])
+        return torch.where(
+            classes < 0, states, torch.zeros_like(chosen).scatter_reduce(0, group, chosen, "amax")[group]
+        )
 
     def long_run(self, initial: Tensor) -> Tensor:
         """Return the long-run average `[S]` of the masses from `initial` `[S]`, also if the chain is periodic.
 
         Within a closed class, masses are in proportion to the time spent in each state between two visits to one of
-        them, its pin. That is the heaviest, as a chain that slowly leaks shows it, so that no ratio overflows.
+        them, its reference state. That is the heaviest, as a chain that slowly leaks shows it, so that no ratio
+        overflows.
         """
-        (homes, recurrent), weights, targets = self.classes, self.weights, self.targets
+        (classes, recurrent), weights, targets = self.classes, self.weights, self.targets
         states, plain = torch.arange(len(initial), device=initial.device), weights.detach()
         leaving = (plain * (targets != states[:, None])).sum(-1)
         ones = torch.ones_like(leaving)
-        pins = self.heaviest(resolvent.solve(plain, targets, 1e-5 * leaving + (leaving == 0), ones, transposed=True))
-        pinned = (recurrent & (pins == states)).to(weights.dtype)
-        ending = weights * (1 - pinned[:, None]) * pinned[targets]
-        onward = weights * (1 - pinned[targets])
+        references = self.heaviest(
+            resolvent.solve(plain, targets, 1e-5 * leaving + (leaving == 0), ones, transposed=True)
+        )
+        is_reference = (recurrent & (references == states)).to(weights.dtype)
+        ending = weights * (1 - is_reference[:, None]) * is_reference[targets]
+        onward = weights * (1 - is_reference[targets])
 
         def time_spent(entering: Tensor) -> Tensor:
-            leak = ending.sum(-1) + pinned
-            return resolvent.solve(onward * (1 - pinned[:, None]), targets, leak, entering, transposed=True)
+            leak = ending.sum(-1) + is_reference
+            return resolvent.solve(onward * (1 - is_reference[:, None]), targets, leak, entering, transposed=True)
 
-        shape = time_spent(pinned + arrivals(onward * pinned[:, None], targets))
+        shape = time_spent(is_reference + arrivals(onward * is_reference[:, None], targets))
         # Rounding is cut off in value only, since a change of the chain may well bring mass there.
         shape = shape - torch.where(recurrent & (shape > 0), 0, shape).detach()
-        totals, unsure = arrivals(initial * (homes >= 0), pins), initial * (homes < 0)
+        totals, unsure = arrivals(initial * (classes >= 0), references), initial * (classes < 0)
         if all_entries(unsure).any() or not suits_numpy(unsure):
             totals = totals + arrivals(time_spent(unsure)[:, None] * ending, targets)
-        return shape * (totals / (arrivals(shape, pins) + 1 - pinned))[pins]
+        return shape * (totals / (arrivals(shape, references) + 1 - is_reference))[references]
 
 
 def _classes(weights: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     moves = resolvent.as_matrix(weights.numpy(force=True), targets.numpy(force=True))
     count, strong = connected_components(moves, connection="strong")
-    homes, recurrent = strong.astype(np.int64), np.ones(len(strong), dtype=bool)
+    classes, recurrent = strong.astype(np.int64), np.ones(len(strong), dtype=bool)
     if count > 1:
         source, target = (strong[ends] for ends in moves.nonzero())
         recurrent = ~np.isin(strong, source[source != target])
         linked = connected_components(moves, connection="weak")[1]
-        lowest, highest = np.full(len(homes), count), np.full(len(homes), -1)
-        np.minimum.at(lowest, linked[recurrent], homes[recurrent])
-        np.maximum.at(highest, linked[recurrent], homes[recurrent])
-        homes = np.where(recurrent, homes, np.where(lowest == highest, lowest, -1)[linked])
-    return torch.from_numpy(homes).to(targets.device), torch.from_numpy(recurrent).to(targets.device)
+        lowest, highest = np.full(len(classes), count), np.full(len(classes), -1)
+        np.minimum.at(lowest, linked[recurrent], classes[recurrent])
+        np.maximum.at(highest, linked[recurrent], classes[recurrent])
+        classes = np.where(recurrent, classes, np.where(lowest == highest, lowest, -1)[linked])
+    return torch.from_numpy(classes).to(targets.device), torch.from_numpy(recurrent).to(targets.device)

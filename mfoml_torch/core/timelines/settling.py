@@ -1,7 +1,7 @@
-"""Where a population comes to rest when its kernel follows its own flow.
+"""Where a population settles when its kernel follows its own flow.
 
-Such a population may have several places of rest, or none, so it is followed step by step until it is clearly bound for
-one. The rest of the way is a fixed point: the masses that are the long run of their own kernel.
+Such a population may have several stationary flows, or none, so it is followed step by step until it is clearly bound
+for one. The rest of the way is a fixed point: the masses that are the long run of their own kernel.
 """
 
 from collections.abc import Callable
@@ -19,10 +19,10 @@ from mfoml_torch.core.timelines.resolvent import arrivals
 ChainAt = Callable[[Tensor], MarkovChain]
 
 MOST_STEPS = 2**13
-# Chances within this of those at rest are taken to go the rest of the way, if they are closing in.
+# Chances within this of the stationary ones are taken to go the rest of the way, if they are closing in.
 _NEAR = 1e-3
-# So are chances that have crept toward them, without swinging, for this many steps.
-_CREEPING = 2**8
+# So are chances that have drifted toward them, without swinging, for this many steps.
+_SLOW = 2**8
 _MIXINGS, _MEMORY = 60, 8
 
 
@@ -30,7 +30,7 @@ class NotSettled(NotFiniteError):
     """The flow of a policy in a stationary game has no long run."""
 
 
-def at_rest(chain_of: Callable[[Tensor, Tensor], MarkovChain], initial: Tensor, policy: Tensor) -> Tensor:
+def stationary_masses(chain_of: Callable[[Tensor, Tensor], MarkovChain], initial: Tensor, policy: Tensor) -> Tensor:
     """Return the long-run masses `[S]` from `initial` `[S]`, where `chain_of(policy, masses)` is a step's chain."""
     steps, masses = on_values(lambda start, plain: _followed(partial(chain_of, plain), start), initial, policy)
     chain_at = partial(chain_of, policy)
@@ -39,8 +39,8 @@ def at_rest(chain_of: Callable[[Tensor, Tensor], MarkovChain], initial: Tensor, 
     # The steps taken decide how much mass each closed class gets, so derivatives follow them too.
     for _ in range(int(all_entries(steps).max())):
         initial = _stepped(chain_at(initial), initial)
-    slopes = torch.func.jacrev(lambda guess: chain_at(guess).long_run(initial.detach()))(masses).detach()
-    system = torch.eye(len(masses)).to(masses) - slopes.nan_to_num()
+    jacobian = torch.func.jacrev(lambda guess: chain_at(guess).long_run(initial.detach()))(masses).detach()
+    system = torch.eye(len(masses)).to(masses) - jacobian.nan_to_num()
     for _ in range(2):  # each of Newton's steps from the solution makes one more derivative right
         residual = chain_at(masses).long_run(initial) - masses
         masses = masses + torch.linalg.solve(system, residual - residual.detach())
@@ -52,7 +52,7 @@ def _stepped(chain: MarkovChain, masses: Tensor) -> Tensor:
 
 
 def _followed(chain_at: ChainAt, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """Return how many steps were followed, and the masses at rest. Each stretch of steps is as long as all before."""
+    """Return how many steps were followed, and the stationary masses. Each stretch is as long as all before."""
     exact = 1000 * torch.finfo(masses.dtype).eps
     chain, steps, end, distance = chain_at(masses), 0, None, torch.inf
     while steps < MOST_STEPS:
@@ -64,21 +64,21 @@ def _followed(chain_at: ChainAt, masses: Tensor) -> tuple[Tensor, Tensor]:
             low, high = torch.minimum(low, chain.weights), torch.maximum(high, chain.weights)
             travelled += (chain.weights - last).abs()
         steps += stretch
-        creeping = steps >= _CREEPING and bool(travelled.max() <= 1.5 * (high - low).max())
-        if not (creeping or (chain.weights - last).abs().max() <= _NEAR):
+        slow = steps >= _SLOW and bool(travelled.max() <= 1.5 * (high - low).max())
+        if not (slow or (chain.weights - last).abs().max() <= _NEAR):
             continue
         last_end, last_distance = end, distance
         if (end := _fixed_point(chain_at, masses, masses if end is None else end, exact)) is None:
             continue
-        resting = chain_at(end).weights
-        distance = float(torch.maximum(high - resting, resting - low).max())
+        limit = chain_at(end).weights
+        distance = float(torch.maximum(high - limit, limit - low).max())
         if last_end is None:
             continue
         # A trace that grows, as a new infection does, is too small to show in the tests below. So whatever grows must
-        # be bound for its rest in proportion to its own size. That takes chances which feel the trace.
+        # be bound for its limit in proportion to its own size. That takes chances which feel the trace.
         astray = (end < (1 - _NEAR) * masses) | ((end - last_end).abs() > _NEAR * masses)
         growing = distance > 0 and bool(((masses > (1 + exact) * before) & astray).any())
-        closing = distance <= min(0.7 * last_distance, _NEAR) + exact or (creeping and distance < last_distance)
+        closing = distance <= min(0.7 * last_distance, _NEAR) + exact or (slow and distance < last_distance)
         if closing and not growing and (end - last_end).abs().max() <= 10 * exact:
             return torch.tensor(steps), end
         if growing or distance > last_distance:

@@ -1,8 +1,7 @@
 """One node, whose next node is itself."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -28,16 +27,11 @@ _SLOWEST = 1e-9
 _MOST_SWEEPS = 200
 
 
-@dataclass(frozen=True, eq=False)
 class Stationary(Timeline):
     """One node, with the actions that are `allowed` `[S, A]`.
 
     Its masses are the long-run average from the inflow, which enters once. Its values are their own next values.
     """
-
-    allowed: Tensor
-    _free: dict[Kernel, MarkovChain] = field(default_factory=dict, init=False)
-    _last_best: list[Tensor] = field(default_factory=list, init=False)  # a solve's next search starts from it
 
     n_nodes = n_moves = depth = 1
     # A long run adds up what a slightly wrong split moves in every step, so it gets one more digit.
@@ -45,18 +39,17 @@ class Stationary(Timeline):
     # Mass leaves the empty states, or is discounted away, within about this many steps.
     memory = 3000
 
-    @property
-    def games(self) -> list[slice]:
-        return [slice(None)]
+    def __init__(self, discount: float | Tensor, allowed: Tensor) -> None:
+        self.discount, self.allowed, self.games = discount, allowed, [slice(None)]
+        self.conditioning = 1 / (1 - self.plain_discount)
+        self._free: dict[Kernel, MarkovChain] = {}
+        self._last_best: list[Tensor] = []  # a solve's next search starts from it
 
     def times(self, like: Tensor) -> Tensor:
         return like.new_zeros(1, dtype=torch.long)
 
     def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
         return table.unbind(axis)
-
-    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
-        return dict(levels)[0].unsqueeze(-3)
 
     def children_mean(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
@@ -70,10 +63,6 @@ class Stationary(Timeline):
 
     occurrences = weights
 
-    @property
-    def conditioning(self) -> float:
-        return 1 / (1 - self.plain_discount)
-
     def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, list[Kernel]]:
         def chain_of(policy: Tensor, masses: Tensor) -> MarkovChain:
             return MarkovChain.of(kernel_at(0, flow_of(masses, policy)), policy)
@@ -81,7 +70,7 @@ class Stationary(Timeline):
         def settled(initial: Tensor, policy: Tensor) -> Tensor:
             if kernel_at(0, flow := flow_of(initial, policy)) is kernel_at(0, flow):  # a fixed kernel
                 return chain_of(policy, initial).long_run(initial)
-            return settling.at_rest(chain_of, initial, policy)
+            return settling.stationary_masses(chain_of, initial, policy)
 
         flow = flow_of(_each(settled, (inflow[..., 0, :], 1), (policy[..., 0, :, :], 2)), policy[..., 0, :, :])
         return flow.unsqueeze(-3), [kernel_at(0, flow)]
@@ -91,9 +80,9 @@ class Stationary(Timeline):
 
     def backward(
         self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
-    ) -> Iterator[tuple[int, Tensor]]:
+    ) -> Tensor:
         assert ending is not None
-        yield 0, q_of(rewards[..., 0, :, :], kernels[0], ending, self.discount)
+        return q_of(rewards[..., 0, :, :], kernels[0], ending, self.discount).unsqueeze(-3)
 
     def swept(self, sweep: Callable[[Tensor | None], Tensor], values: Tensor) -> Tensor:
         """Take some sweeps, and the rest of the way as a geometric series."""
@@ -154,14 +143,14 @@ class Stationary(Timeline):
         self, inflow: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel
     ) -> tuple[Tensor, Tensor]:
         """Balance leaves the mass of a closed class open, so what the class lacks arrives at one of its states."""
-        initial, masses, (pins, sure) = inflow[0], flow[0].sum(-1), self._classes(flow, kernels)
+        initial, masses, (references, sure) = inflow[0], flow[0].sum(-1), self._classes(flow, kernels)
         lacking = torch.where((sure | (initial == 0)).all(), initial, masses.detach()) - masses
-        arriving = kernels.push_forward(flow) + arrivals(lacking * sure, pins)
+        arriving = kernels.push_forward(flow) + arrivals(lacking * sure, references)
         return q_of(rewards, kernels, values, self.discount), arriving
 
     def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
-        pins, sure = (x[:, None, None].expand(*self.allowed.shape, 1) for x in self._classes(flow, kernels))
-        closing = kernel_of(sure.to(flow), pins).matrices(1, 1, sparse.issparse(moves))
+        references, sure = (x[:, None, None].expand(*self.allowed.shape, 1) for x in self._classes(flow, kernels))
+        closing = kernel_of(sure.to(flow), references).matrices(1, 1, sparse.issparse(moves))
         return (1 - _SLOWEST) * (moves - closing)
 
     def check_decided(self, inflow: Tensor, flow: Tensor, kernels: Kernel) -> None:

@@ -1,6 +1,6 @@
 """Nodes that each follow one parent: the steps of a game, the histories of its shocks, or several games at once."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import compiled
-from mfoml_torch.core.distributions import proportional
 from mfoml_torch.core.equations import flow_of, next_masses, q_of
 from mfoml_torch.core.kernels import Kernel
 from mfoml_torch.core.matrices import Matrices
@@ -21,7 +20,7 @@ from mfoml_torch.core.timelines.links import Links
 from mfoml_torch.core.timelines.sweeps import Band, Sweep
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Tree(Timeline):
     """Levels of these `widths`. A node gets the masses that its parent sends, and its Q holds its children's mean V.
 
@@ -31,11 +30,15 @@ class Tree(Timeline):
         count: How many games it holds. Node n belongs to game n % count.
     """
 
+    discount: float | Tensor
     widths: tuple[int, ...]
     branches: tuple[Tensor, Tensor] | None = None
     count: int = 1
 
-    strictness, least_regularisation = 1.0, 1e-8
+    def __post_init__(self) -> None:
+        self.n_nodes, self.n_moves = sum(self.widths), sum(self.widths[:-1])
+        self.depth = self.memory = len(self.widths)
+        self.games = [slice(first, None, self.count) for first in range(self.count)]
 
     @classmethod
     def line(cls, n_steps: int, discount: float | Tensor = 1.0) -> Self:
@@ -60,22 +63,6 @@ class Tree(Timeline):
         return replace(self, widths=tuple(count * n for n in self.widths), branches=(parent, chance), count=count)
 
     @cached_property
-    def n_nodes(self) -> int:
-        return sum(self.widths)
-
-    @property
-    def n_moves(self) -> int:
-        return self.n_nodes - self.widths[-1]
-
-    @property
-    def depth(self) -> int:
-        return len(self.widths)
-
-    @property
-    def games(self) -> list[slice]:
-        return [slice(first, None, self.count) for first in range(self.count)]
-
-    @cached_property
     def links(self) -> Links:
         """The branches as NumPy and the compiled loops take them."""
         if self.branches is None:
@@ -94,7 +81,8 @@ class Tree(Timeline):
     def levels(self, table: Tensor, axis: int = -3) -> Sequence[Tensor]:
         return table.unbind(axis) if self.branches is None else table.split(list(self.widths), axis)
 
-    def joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
+    def _joined(self, levels: Iterable[tuple[int, Tensor]]) -> Tensor:
+        """Return the table `[..., N, S, A]` of `levels`, which come with their numbers in any order."""
         if self.branches is None:
             return stacked(levels, self.depth)
         held = dict(levels)
@@ -162,7 +150,7 @@ class Tree(Timeline):
                     kernels.extend([kernel] if self.branches is None else kernel.steps(self.widths[t]))
                     masses = self.inherited(t + 1, next_masses(flow, kernel)) + entering[t + 1]
 
-        return self.joined(flows()), kernels
+        return self._joined(flows()), kernels
 
     def forward_along(self, inflow: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
         if len(set(kernels)) != 1 or inflow.shape != policy.shape[:2] or not self._compiles(kernels, policy, inflow):
@@ -174,26 +162,14 @@ class Tree(Timeline):
 
     def backward(
         self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
-    ) -> Iterator[tuple[int, Tensor]]:
-        for t, level in reversed(list(enumerate(self.levels(rewards)))):
-            yield (
-                t,
-                (
-                    q := level
-                    if ending is None
-                    else q_of(level, self._kernel_of_level(t, kernels), ending, self.discount)
-                ),
-            )
-            ending = self._expected(t, values_at(t, q)) if t else None
+    ) -> Tensor:
+        def levels(later: Tensor | None) -> Iterator[tuple[int, Tensor]]:
+            for t, level in reversed(list(enumerate(self.levels(rewards)))):
+                q = level if later is None else q_of(level, self._kernel_of_level(t, kernels), later, self.discount)
+                yield t, q
+                later = self._expected(t, values_at(t, q)) if t else None
 
-    def policy_ending(self, rewards: Tensor, kernels: Sequence[Kernel], policy: Tensor) -> None:
-        return None
-
-    def best_ending(self, rewards: Tensor, kernels: Sequence[Kernel], temperature: float, guess: Tensor | None) -> None:
-        return None
-
-    def swept(self, sweep: Callable[[Tensor | None], Tensor], values: Tensor) -> Tensor:
-        return sweep(None)
+        return self._joined(levels(ending))
 
     def compiled_backward(
         self,
@@ -237,7 +213,7 @@ class Tree(Timeline):
                 kernel = self._kernel_of_level(t - 1, kernels)
                 states = states | (self.inherited(t, next_masses(pairs[-1].to(kernel.probabilities.dtype), kernel)) > 0)
             pairs.append(states.unsqueeze(-1) & level)
-        return self.joined(enumerate(pairs))
+        return self._joined(enumerate(pairs))
 
     def at_once(
         self, inflow: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel
@@ -263,22 +239,6 @@ class Tree(Timeline):
 
     def band_size(self, n_states: int, n_actions: int, width: int) -> tuple[float, int]:
         return float(self.n_nodes * n_states) * width**2, self.n_nodes * n_states * (width + 4 * n_actions**2)
-
-    def pass_flops(self, flops: float, banded: bool) -> float:
-        return 0.0
-
-    @property
-    def conditioning(self) -> float:
-        return 1.0
-
-    @property
-    def memory(self) -> int:
-        return self.depth
-
-    def policy_for(
-        self, inflow: Tensor, flow: Tensor, gaps: Tensor, kernels: Sequence[Kernel], slack: float, rare: float
-    ) -> Tensor:
-        return proportional(flow, gaps.isfinite())
 
 
 @lru_cache(maxsize=16)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.core import checks
+from mfoml_torch.core.calling import Looped
 from mfoml_torch.core.flat import FlatGame
 from mfoml_torch.core.forms import Form, form_of
 from mfoml_torch.core.game import Game
@@ -30,7 +31,7 @@ class Counted:
 
     def __init__(self, given: Game, flat: FlatGame, flow: Tensor, sizes: Tensor) -> None:
         self.game, self.sizes, self.n_agents = flat, sizes, int(sizes.sum())
-        self.overhead = 8000 * sum(getattr(x, "looped", False) for x in (given.reward, given.transition))
+        self.overhead = 8000 * sum(isinstance(x, Looped) for x in (given.reward, given.transition))
         reward, terminal, transition = (form_of(given, x, flow) for x in ("reward", "terminal_reward", "transition"))
         self.forms = {"reward": max(reward, terminal), "transition": transition}
         self._rounds = any(size & (size - 1) for size in (*sizes.tolist(), self.n_agents))  # powers of 2 divide exactly

@@ -25,7 +25,7 @@ _FAR, _NEAR = 0.2, 0.8
 
 
 @dataclass(frozen=True)
-class CoolingState(State):
+class BarrierState(State):
     """Holds the game in float64 at a policy inside the bounds, with guesses of the values and the slacks."""
 
     here: Evaluation
@@ -34,29 +34,29 @@ class CoolingState(State):
 
 
 @dataclass(frozen=True)
-class Cooling(Method[CoolingState]):
+class StagedBarrier(Method[BarrierState]):
     """It looks for a policy π and slacks z = V − Q with π∘z = τ_t, and takes each step's barrier τ_t toward 0.
 
     In a long game that is not monotone, each stretch of steps has folds of its own, and one barrier for all would have
-    to pass them all at once. Here a stretch cools when its equations hold, and otherwise keeps moving until they do. So
-    the game settles from its start on. Nothing is divided by a mass. The state serves one problem.
+    to pass them all at once. Here a stretch's barrier falls when its equations hold, and otherwise keeps moving until
+    they do. So the game settles from its start on. Nothing is divided by a mass. The state serves one problem.
     """
 
-    def _init(self, problem: Problem, start: Evaluation) -> CoolingState:
-        return CoolingState(start.policy, start.flow, *centred(problem, start.policy))
+    def _init(self, problem: Problem, start: Evaluation) -> BarrierState:
+        return BarrierState(start.policy, start.flow, *centred(problem, start.policy))
 
-    def _step(self, problem: Problem, state: CoolingState) -> CoolingState:
+    def _step(self, problem: Problem, state: BarrierState) -> BarrierState:
         with attempting():
             policy, values, slacks = _advanced(problem, state)
             inside = problem.as_tensor(policy)
             outside = proportional(problem.as_own(inside), problem.allowed)
             exact = outside.dtype == inside.dtype
             here = problem.evaluate_double(outside) if exact else Evaluation(problem.game, inside)
-            return CoolingState(outside, problem.as_own(here.flow), here, values, slacks)
+            return BarrierState(outside, problem.as_own(here.flow), here, values, slacks)
         return replace(state, stalled=True)
 
 
-def _advanced(problem: Problem, state: CoolingState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _advanced(problem: Problem, state: BarrierState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the next policy, values and slacks."""
     values, slacks = state.values, state.slacks
     policy, flow = as_array(state.here.policy), as_array(state.here.flow)
