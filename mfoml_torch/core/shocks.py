@@ -36,13 +36,6 @@ class Shocks(nn.Module):
     def __init__(self, initial: TensorLike, transition: TensorLike) -> None:
         super().__init__()
         first, later = checks.as_floats("shocks.initial", initial), checks.as_floats("shocks.transition", transition)
-        if first.ndim != 1 or not len(first):
-            raise ValueError(f"shocks.initial: expected shape [Z], got {list(first.shape)}.")
-        if later.ndim not in (2, 3) or later.shape[-2:] != (len(first), len(first)):
-            raise ValueError(
-                f"shocks.transition: expected shape [Z, Z] or [T - 1, Z, Z] with Z = {len(first)}, "
-                f"got {list(later.shape)}."
-            )
         for name, value in {"initial": first, "transition": later}.items():
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
@@ -60,12 +53,12 @@ class Shocks(nn.Module):
 
     def chances(self, horizon: int) -> tuple[Tensor, Tensor]:
         """Return the first shock's distribution `[Z]` and each step's transition `[T - 1, Z, Z]`, without rounding."""
+        first, later = self._checked()
         if self.transition.ndim == 3 and len(self.transition) != horizon - 1:
             raise ValueError(
                 f"shocks.transition: a horizon of {horizon} needs shape [Z, Z] or [T - 1, Z, Z] = "
                 f"{[horizon - 1, self.n_shocks, self.n_shocks]}, got {list(self.transition.shape)}."
             )
-        first, later = self._checked()
         return first, later.expand(horizon - 1, -1, -1)
 
     def sample(self, horizon: int, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -113,11 +106,19 @@ class Shocks(nn.Module):
         return f"shocks.transition{index}" if row else f"shocks.initial[{shock}]"
 
     def _checked(self) -> tuple[Tensor, Tensor]:
-        advice = " A row holds the chances of the next shock."
-        checks.check_distributions("shocks.initial", self.initial, (), "shock")
-        axes = ("t", "shock")[3 - self.transition.ndim :]
-        checks.check_distributions("shocks.transition", self.transition, axes, "next shock", advice)
-        return checks.normalised(self.initial), checks.normalised(self.transition)
+        first, later = self.initial, self.transition
+        if first.ndim != 1 or not len(first):
+            raise ValueError(f"shocks.initial: expected shape [Z], got {list(first.shape)}.")
+        if later.ndim not in (2, 3) or later.shape[-2:] != (len(first), len(first)):
+            raise ValueError(
+                f"shocks.transition: expected shape [Z, Z] or [T - 1, Z, Z] with Z = {len(first)}, "
+                f"got {list(later.shape)}."
+            )
+        advice = " A row holds the probabilities of the next shock."
+        checks.check_distributions("shocks.initial", first, (), "shock")
+        axes = ("t", "shock")[3 - later.ndim :]
+        checks.check_distributions("shocks.transition", later, axes, "next shock", advice)
+        return checks.normalised(first), checks.normalised(later)
 
 
 @functools.lru_cache(maxsize=4)

@@ -75,6 +75,14 @@ def test_a_sum_over_a_wrong_axis_is_refused_in_any_units(wage, unit):
         mf.Game(reward, go_there(), [0.1, 0.9], 3, 2)
 
 
+@pytest.mark.parametrize("name", ["initial", "transition"])
+def test_shocks_of_another_size_are_refused(name):
+    game = mf.games.new_strain()
+    setattr(game.shocks, name, torch.eye(3, dtype=torch.float64) if name == "transition" else torch.ones(3) / 3)
+    with pytest.raises(ValueError, match=r"shocks\.transition: expected shape \[Z, Z\]"):
+        mf.solve(game)
+
+
 def test_a_reward_need_not_be_finite_under_a_shock_that_cannot_have_come():
     """A crisis costs 1 / t, and there is none at t = 0."""
     levy = Fn(lambda m, t, flow, shock: -torch.where(shock == 1, 1 / t.to(flow), 0)[..., None, None])
