@@ -2,19 +2,37 @@
 
 import shlex
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import pandas as pd
 
 from mfoml_torch.core import checks
 
 Columns = Mapping[str, str | Sequence[str] | None]
 NUMBERS = ("reward", "count")
+MAX_ROWS = 100_000_000
+TITLE_LINES = 100  # in which a header is sought
 # What serves as the step of a log that has no column of that name, in order of preference.
 _CALENDARS = (["date", "time"], ["date"], ["datetime"], ["timestamp"], ["time"])
 _WITHOUT_REWARDS = (
     " Without rewards, a log can still fix the parameters of a game that you name: add --game=NAME to "
     "`mfoml estimate`, as in --game=bus_engines, or call mf.read_counts and mf.fit_game."
 )
+
+
+class Sheet(NamedTuple):
+    """A header, the `positions` of each role in it, and the `rows` below, whose columns are named by position.
+
+    `where` names the line of a row, and `decimal` is the mark that is usual in such a file.
+    """
+
+    header: Sequence[object]
+    positions: dict[str, list[int]]
+    rows: pd.DataFrame
+    where: Callable[[int], str]
+    decimal: str = "."
 
 
 @dataclass(frozen=True)
@@ -56,13 +74,13 @@ class Roles:
     def score(self, header: Sequence[object]) -> tuple[bool, int, bool]:
         """Return how much a row looks like the header. Rows compare by this."""
         found = {*map(folded, header)}
-        names = [name for names in self._names(found).values() for name in names]
+        names = [name for names in self.names(found).values() for name in names]
         return found.issuperset(names), len(found.intersection(names)), len(found - {""}) > 1
 
     def positions(self, header: Sequence[object], place: str) -> dict[str, list[int]]:
         """Return where the columns of each role stand in a header. An optional role that it lacks is left out."""
         cells = [folded(cell) for cell in header]
-        roles = self._names(set(cells))
+        roles = self.names(set(cells))
         names = [name for names in roles.values() for name in names]
         if missing := [name for name in names if name not in cells]:
             raise ValueError(
@@ -75,12 +93,19 @@ class Roles:
             raise ValueError(f"{place}: has two columns named {twice[0]!r}.")
         return {role: [cells.index(name) for name in names] for role, names in roles.items()}
 
-    def _names(self, header: set[str]) -> dict[str, list[str]]:
+    def names(self, header: set[str]) -> dict[str, list[str]]:
+        """Return the names of the columns that each role would take from a folded header."""
         free = header.difference(*self.given.values())
         roles = {role: [role] for role in (*self.required, *self.optional) if role in self.required or role in free}
         if "step" in self.required and "step" not in free:
             roles["step"] = next((names for names in _CALENDARS if free.issuperset(names)), ["step"])
         return roles | dict(self.given)
+
+
+def check_rows(name: object, rows: int) -> None:
+    """Refuse a log that has at least so many rows."""
+    if rows > MAX_ROWS:
+        raise ValueError(f"{name}: has {rows:,} rows or more, above the limit of {MAX_ROWS:,}. Keep fewer of them.")
 
 
 def option(name: str, value: object) -> str:

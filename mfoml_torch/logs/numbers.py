@@ -1,17 +1,14 @@
 """Numbers as people write them: in a column of amounts, and as labels."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from numbers import Real
+from typing import NoReturn
 
 import numpy as np
-import pandas as pd
 
 from mfoml_torch.logs.columns import option
-from mfoml_torch.logs.sheets import Sheet
 
 # What spreadsheets show, and export, in place of a formula that failed: #N/A, #DIV/0!, #WERT!, Err:502 and so on.
 FAILURE = re.compile(r"#(N/?[ADV]|[¡¿]?[A-ZÀ-ÞА-Я]{3,}(/0)?[!?]|Н/Д)|Err:\d{3}")
@@ -21,47 +18,43 @@ _CODE = re.compile(r"[-+−]?0\d")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 
 
-def as_numbers(cells: pd.Series, role: str, marks: str, sheet: Sheet) -> tuple[np.ndarray, str]:
-    """Return the numbers in some cells, and those of the decimal `marks` that they leave possible.
+def as_numbers(
+    cells: np.ndarray, role: str, given: str | None, usual: str, refuse: Callable[[int, str], NoReturn]
+) -> np.ndarray:
+    """Return the numbers in some cells under the `given` decimal mark, or else under the one that fits them all.
 
-    If both marks give numbers, and different ones, the sheet's usual mark decides. It does not if it is not used, or
+    If both marks give numbers, and different ones, the file's `usual` mark decides. It does not if it is not used, or
     if thousands are as likely: for a count, or for 1.250 beside 980.
     """
-
-    def fault(row: int, cause: str) -> ValueError:
-        cell = "" if cells.isna().iloc[row] else str(cells.iloc[row]).strip()
-        cause = "is a formula that failed" if FAILURE.fullmatch(cell) else cause
-        return ValueError(f"{sheet.where(cells.index[row])}: the {role} {f'{cell!r} {cause}' if cell else 'is empty'}.")
-
-    readings = {mark: _parsed(cells, mark) for mark in marks}
-    if not (marks := "".join(mark for mark, values in readings.items() if np.isfinite(values).all())):
-        row = max(int(np.isfinite(values).argmin()) for values in readings.values())
-        mixed = np.isfinite([_parsed(cells.iloc[[row]], mark) for mark in ".,"]).any()
-        raise fault(row, "has another decimal mark than was given or used before" if mixed else "is no finite number")
-    if len(marks) == 2 and (differs := readings["."] != readings[","]).any():
-        row, marks = int(differs.argmax()), sheet.decimal
-        if marks not in cells.iloc[row] or role == "count" or (abs(readings[marks][~differs]) >= 100).any():
-            ways = f"{option('decimal', '.')} or {option('decimal', ',')}"
-            raise fault(row, f"may have a decimal mark or a thousands mark. Name the decimal mark, with {ways}")
-    return readings[marks[0]], marks
+    readings = {mark: _parsed(cells, mark) for mark in given or ".,"}
+    if not (marks := [mark for mark, values in readings.items() if np.isfinite(values).all()]):
+        index = max(int(np.isfinite(values).argmin()) for values in readings.values())
+        mixed = np.isfinite([_parsed(cells[[index]], mark) for mark in ".,"]).any()
+        refuse(index, "has another decimal mark than was given or used before" if mixed else "is no finite number")
+    if len(marks) == 1 or not (differs := readings["."] != readings[","]).any():
+        return readings[marks[0]]
+    if usual not in cells[differs][0] or role == "count" or (abs(readings[usual][~differs]) >= 100).any():
+        ways = f"{option('decimal', '.')} or {option('decimal', ',')}"
+        refuse(
+            int(differs.argmax()), f"may have a decimal mark or a thousands mark. Name the decimal mark, with {ways}"
+        )
+    return readings[usual]
 
 
-def _parsed(cells: pd.Series, mark: str) -> np.ndarray:
+def _parsed(cells: np.ndarray, mark: str) -> np.ndarray:
     """Return the numbers under a decimal `mark`. From the first cell that is none, they may all be NaN."""
-    if pd.api.types.is_numeric_dtype(cells):
-        return cells.to_numpy(float, na_value=np.nan)
-    other, objects = ".,".replace(mark, ""), cells.to_numpy(object)
-    with suppress(TypeError, ValueError):  # all at once, if they are plain text
-        if other not in (joined := "\0".join(objects)) and "_" not in joined:
-            return np.fromiter(map(float, joined.replace(mark, ".").split("\0")), float, len(cells))
-    number = re.compile(rf"[-+]?([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?")
-    plain, values = str.maketrans(mark, ".", f"{other} '’"), np.full(len(cells), np.nan)
-    with suppress(ValueError):
-        for index, cell in enumerate(objects):
-            if not isinstance(cell, Real | Decimal):
-                text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
-                cell = text.translate(plain) if number.fullmatch(text) else ""
-            values[index] = float(cell)
+    other = ".,".replace(mark, "")
+    with suppress(TypeError, ValueError):  # the quick way, if all are plain text
+        if other not in (joined := "".join(cells)) and "_" not in joined:
+            return np.fromiter((float(cell.replace(mark, ".")) for cell in cells), float)
+    groups = other + " '’\xa0\u2009\u202f"
+    number = re.compile(rf"[-+−]?(\d*|[1-9]\d{{0,2}}([{groups}]\d{{3}})+)([{mark}]\d*)?([eE][-+−]?\d+)?")
+    plain, values = str.maketrans(f"{mark}−", ".-", groups), np.full(len(cells), np.nan)
+    with suppress(TypeError, ValueError):
+        for index, cell in enumerate(cells):
+            if isinstance(cell, str) and not number.fullmatch(cell):
+                break
+            values[index] = float(cell.translate(plain) if isinstance(cell, str) else cell)
     return values
 
 

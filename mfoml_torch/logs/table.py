@@ -1,8 +1,7 @@
 """The one reader of logs: from a file or a DataFrame to columns of labels and of numbers."""
 
 from collections.abc import Callable
-from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,12 @@ from mfoml_torch.core import checks
 from mfoml_torch.core.labels import as_label, from_cell, in_natural_order
 from mfoml_torch.logs.columns import NUMBERS, Roles, folded
 from mfoml_torch.logs.numbers import FAILURE, as_numbers, as_whole_numbers, unified
-from mfoml_torch.logs.sheets import check_rows, sheet_of
+from mfoml_torch.logs.sheets import sheet_of
 
 _IDENTIFIERS = ("episode", "agent")
 # Of any other role. More than these are measurements, or a wrong column, and would fill the memory.
 _MAX_LABELS = 2_000_000
+_FAILED = "is a formula that failed"
 
 
 class Table(NamedTuple):
@@ -47,68 +47,66 @@ class Table(NamedTuple):
 
 
 def read_table(source: Any, roles: Roles, encoding: str | None = None, decimal: str | None = None) -> Table:
-    """Read a path or a DataFrame, in chunks. Of each row it keeps a few bytes for each role."""
+    """Read a path or a DataFrame. Each distinct label is interpreted once."""
     decimal = None if decimal is None else checks.one_of("decimal", decimal, (".", ","))
     sheet, name = sheet_of(source, roles, encoding), "log" if isinstance(source, pd.DataFrame) else str(source)
-    positions = roles.positions(sheet.header, sheet.where(-1))
-    role_at = {place: role for role, places in positions.items() for place in places}
-    numberings = {place: {"": 0} for place, role in role_at.items() if role not in NUMBERS}
-    parts: dict[int, list[np.ndarray]] = {place: [] for place in role_at}
-    filled: list[np.ndarray] = []
-    marks = decimal or ".,"
-    with closing(sheet.chunks(list(role_at))) as chunks:
-        for chunk in chunks:
-            check_rows(name, sum(x.size for x in filled) + len(chunk))
-            codes = {place: _coded(chunk[place], numbering) for place, numbering in numberings.items()}
-            filled.append(kept := np.any(list(codes.values()), axis=0))
-            for place in role_at.keys() - codes:
-                kept[~kept] = _coded(chunk[place][~kept], {"": 0}) > 0
-            for place, own in codes.items():
-                if (holes := kept & (own == 0)).any():
-                    row = holes.argmax()
-                    hint = " Drop rows of totals, units or notes." * (sum(not x[row] for x in codes.values()) > 1)
-                    raise ValueError(f"{sheet.where(chunk.index[row])}: the {role_at[place]} is empty.{hint}")
-                if len(numberings[place]) > _MAX_LABELS + 1 and role_at[place] not in _IDENTIFIERS:
-                    raise ValueError(f"{name}: has more {role_at[place]}s than the limit of {_MAX_LABELS:,}. Use bins.")
-                parts[place].append(own[kept].astype(np.min_scalar_type(len(numberings[place]))))
-            for place in role_at.keys() - codes:
-                values, marks = as_numbers(chunk[place][kept], role_at[place], marks, sheet)
-                parts[place].append(values)
-    if not any(kept.any() for kept in filled):
+    role_at = {place: role for role, places in sheet.positions.items() for place in places}
+    columns = {place: _distinct(sheet.rows[place], role, name) for place, role in role_at.items()}
+    empty = np.array([(cells == "")[codes] for codes, cells in columns.values()])
+    if not (filled := ~empty.all(0)).any():
         raise ValueError(f"{name}: has a header, but no rows.")
+    line = sheet.where  # the table outlives the sheet's cells
+    unused = [folded(x) for place, x in enumerate(sheet.header) if place not in role_at]
+    table = Table({}, {}, {}, lambda row: line(int(np.flatnonzero(filled)[row])), decimal or sheet.decimal, unused)
+    if (holes := filled & empty.any(0)).any():
+        lacking = [role for role, x in zip(role_at.values(), empty[:, holes.argmax()], strict=True) if x]
+        hint = " Drop rows of totals, units or notes." * (len(lacking) > 1)
+        raise ValueError(f"{line(int(holes.argmax()))}: the {lacking[0]} is empty.{hint}")
 
-    def where(row: int) -> str:
-        return sheet.where(int(np.flatnonzero(np.concatenate(filled))[row]))
+    def column(role: str, place: int) -> Any:
+        codes, cells = columns.pop(place)
+        used = cells != ""
+        codes, cells = (used.cumsum(dtype=np.int32) - 1)[codes[filled]], cells[used]
 
-    def column(place: int) -> tuple[np.ndarray, list[str]]:
-        role, codes, spelt = role_at[place], np.concatenate(parts.pop(place)), list(numberings.pop(place))
-        if any(failed := [bool(FAILURE.fullmatch(x)) for x in spelt]):
-            row = int(np.array(failed)[codes].argmax())
-            raise ValueError(f"{where(row)}: the {role} {spelt[codes[row]]!r} is a formula that failed.")
-        spellings = unified(spelt[1:], table.decimal, identifiers=role in _IDENTIFIERS)
+        def refuse(index: int, cause: str) -> NoReturn:
+            cell = str(cells[index])
+            cause = _FAILED if FAILURE.fullmatch(cell) else cause
+            raise ValueError(f"{table.where(int((codes == index).argmax()))}: the {role} {cell!r} {cause}.")
+
+        if role in NUMBERS:
+            return as_numbers(cells, role, decimal, sheet.decimal, refuse)[codes]
+        if failed := [index for index, cell in enumerate(cells) if FAILURE.fullmatch(cell)]:
+            refuse(failed[0], _FAILED)
+        spellings = unified(cells.tolist(), table.decimal, identifiers=role in _IDENTIFIERS)
         spellings = as_whole_numbers(spellings, table.decimal) if role == "step" else spellings
         ranks = {label: rank for rank, label in enumerate(in_natural_order(set(spellings)))}
-        return np.array([0, *map(ranks.get, spellings)], dtype=np.int32)[codes], list(ranks)
+        return np.array([ranks[x] for x in spellings], dtype=np.int32)[codes], list(ranks)
 
-    unused = [folded(x) for place, x in enumerate(sheet.header) if place not in role_at]
-    table = Table({}, {}, {}, where, decimal or sheet.decimal, unused)
-    for role, places in positions.items():
+    for role, places in sheet.positions.items():
+        parts = [column(role, place) for place in places]
         if role in NUMBERS:
-            table.numbers[role] = np.concatenate(parts.pop(places[0]))
+            table.numbers[role] = parts[0]
         else:
-            columns = [column(place) for place in places]
-            table.codes[role], table.labels[role] = columns[0] if len(places) == 1 else _joined(role, columns)
+            table.codes[role], table.labels[role] = parts[0] if len(parts) == 1 else _joined(role, parts)
     return table
 
 
-def _coded(cells: pd.Series, numbering: dict[str, int]) -> np.ndarray:
-    """Return the number of each cell's label, and add new labels to the `numbering`. An empty cell is 0."""
-    try:
-        codes, values = pd.factorize(cells)
-    except TypeError:  # lists and arrays, such as coordinates
-        codes, values = pd.factorize(cells.map(as_label, na_action="ignore"))
-    known = [numbering.setdefault(from_cell(_as_text(x)), len(numbering)) for x in values.array]
-    return np.array([*known, 0], dtype=np.int32)[codes]
+def _distinct(cells: pd.Series, role: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's index into some cells, and those, as labels or as amounts. An empty cell is ""."""
+    if role == "reward":  # nearly all differ, and finding those that do not would take as long as parsing the file
+        codes, values = np.arange(len(cells)), pd.Series(cells.to_numpy(object, na_value=""), dtype=object)
+    else:
+        try:
+            codes, values = pd.factorize(cells)
+        except TypeError:  # lists and arrays, such as coordinates
+            codes, values = pd.factorize(cells.map(as_label, na_action="ignore"))
+    if role in NUMBERS:
+        distinct = [str(x).strip() if isinstance(x, (str, np.ndarray)) else x for x in values.tolist()]
+    elif len(values) > _MAX_LABELS and role not in _IDENTIFIERS:
+        raise ValueError(f"{name}: has more {role}s than the limit of {_MAX_LABELS:,}. Use bins.")
+    else:
+        distinct = [from_cell(_as_text(x)) for x in values.array]
+    return codes.astype(np.int32), np.fromiter([*distinct, ""], object)  # a missing value has the index -1
 
 
 def _as_text(cell: object) -> str:

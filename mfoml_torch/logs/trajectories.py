@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mfoml_torch.logs.sheets import MAX_ROWS
+from mfoml_torch.logs.columns import MAX_ROWS
 from mfoml_torch.logs.steps import IF_STEPS_ARE_MISSING, dated_steps, numbered_steps
 from mfoml_torch.logs.table import Table
 from mfoml_torch.models.experience import Experience

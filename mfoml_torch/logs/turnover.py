@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfoml_torch.logs.sheets import MAX_ROWS
+from mfoml_torch.logs.columns import MAX_ROWS
 from mfoml_torch.logs.trajectories import Trajectories, check_cells
 
 # Where nobody is seen at a step, all are absent if that has this probability. Otherwise the step was not recorded.

@@ -59,6 +59,38 @@ def test_formulas_that_were_never_computed_are_refused(workbook, edits):
         cells(workbook([ROWS[0], ["=A2+1", "=C2", "=B2"]], edits))
 
 
+def test_a_row_of_formulas_that_were_never_computed_is_refused_in_an_xls_file(tmp_path):
+    pytest.importorskip("python_calamine")
+    xlwt = pytest.importorskip("xlwt")
+    sheet = (book := xlwt.Workbook()).add_sheet("play")
+    for (row, column), cell in np.ndenumerate(np.array([HEADER, *ROWS[:2]], dtype=object)):
+        sheet.write(row, column, cell)
+    book.save(tmp_path / "log.xls")
+    assert cells(tmp_path / "log.xls") == ROWS[:2]
+    for column, formula in enumerate(["A3+1", "B2", "C3"]):
+        sheet.write(3, column, xlwt.Formula(formula))
+    book.save(tmp_path / "log.xls")
+    with pytest.raises(ValueError, match="row 4: a formula has no saved value"):
+        cells(tmp_path / "log.xls")
+
+
+def test_a_row_of_formulas_is_read_from_an_ods_file_only_if_they_were_computed(tmp_path):
+    pytest.importorskip("python_calamine")
+    table = pytest.importorskip("odf.table")
+
+    def written(*values):
+        with pd.ExcelWriter(tmp_path / "log.ods", engine="odf") as writer:
+            FRAME[:2].to_excel(writer, index=False)
+            writer.sheets["Sheet1"].addElement(row := table.TableRow())
+            for formula, saved in zip(["[.A3]+1", "[.B2]", "[.C3]"], values, strict=True):
+                row.addElement(table.TableCell(formula=f"of:={formula}", **saved))
+        return tmp_path / "log.ods"
+
+    assert cells(written(*({"valuetype": "float", "value": x} for x in ROWS[2]))) == ROWS
+    with pytest.raises(ValueError, match="a formula has no saved value"):
+        cells(written({}, {}, {}))
+
+
 def test_formulas_with_values_or_in_other_columns_are_read(workbook):
     saved = [(b"C2</f><v></v>", b"C2</f><v>0</v>"), (b"B2</f><v></v>", b"B2</f><v>1</v>")]
     assert cells(workbook([ROWS[0], [1, "=C2", "=B2"], [*ROWS[2], "=A1"]], saved)) == ROWS
@@ -92,9 +124,8 @@ def test_parquet_text_in_any_encoding(tmp_path, encoding):
     assert cells(tmp_path / "log.parquet") == ROWS
 
 
-def test_parquet_with_a_range_for_an_index_in_several_batches(tmp_path, monkeypatch):
+def test_parquet_with_a_range_for_an_index(tmp_path):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr("mfoml_torch.logs.sheets.CHUNK_CELLS", 6)
     FRAME[["state", "action"]][::-1].rename_axis("Step").to_parquet(tmp_path / "log.parquet")
     assert cells(tmp_path / "log.parquet") == ROWS
 

@@ -43,9 +43,9 @@ def zipped(*contents, names=("log.csv", "__MACOSX/._log.csv")):
     return file.getvalue()
 
 
-def tarred(content):
+def tarred(content, name="log.csv"):
     with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
-        (member := tarfile.TarInfo("log.csv")).size = len(content)
+        (member := tarfile.TarInfo(name)).size = len(content)
         archive.addfile(member, io.BytesIO(content))
     return file.getvalue()
 
@@ -82,7 +82,7 @@ def assert_clean(data):
     assert (data.next_states.tolist(), data.rewards.tolist()) == ([0, 1, -1, -1], [0.5, -1.25, 0.001, 2000])
 
 
-LONG = "x" * 140_000
+LONG = "x" * 130_000
 VARIANTS = {
     "clean": text(),
     **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
@@ -111,14 +111,13 @@ VARIANTS = {
     "log.txt.xz": lzma.compress(text().encode()),
     "log.zip": zipped(text(), "hidden"),
     "log.tar.gz": tarred(text().encode()),
+    "log.tgz": tarred(text().encode()),
     "steps from 1": text(changed("step", lambda x: f"{int(x) + 1}.0")),
 }
 
 
-@pytest.mark.parametrize("chunk_cells", [7, 2**21])
 @pytest.mark.parametrize("name", VARIANTS)
-def test_a_file_as_people_save_it_reads_like_a_clean_one(read, name, chunk_cells, monkeypatch):
-    monkeypatch.setattr("mfoml_torch.logs.text.CHUNK_CELLS", chunk_cells)
+def test_a_file_as_people_save_it_reads_like_a_clean_one(read, name):
     assert_clean(read(VARIANTS[name], name=name if name.startswith("log.") else "log.csv"))
 
 
@@ -176,6 +175,8 @@ def test_a_data_frame_with_other_names_and_an_index_reads_the_same(read):
         (text().replace("0.5", "0,5,5"), "line 2: has more cells"),
         (text().replace("go", '"g\no"', 1).replace("2000", "2,0,0"), "line 6: has more cells"),
         (text().replace("café", '"café', 1), "line 2: a quote is opened"),
+        (text().replace("café", '"café'), "line 2: a quote is opened"),  # the second would close the first
+        (text().replace("007", 2 * LONG, 1), "line 3: .*a cell is too long"),
         (text(separator=";").replace("0.5", "0,5"), "line 3: the reward '-1.25' has another decimal mark"),
         (text(changed("reward", lambda _: "1,250"), separator="\t"), "line 2: .*decimal mark or a thousands mark"),
         (text(changed("reward", lambda x: "980" if x == "2000" else "1.250"), separator="\t"), "line 2: .*thousands"),
@@ -224,6 +225,7 @@ def test_a_workbook_is_read_from_the_one_sheet_that_holds_a_log(read):
     with pytest.raises(ValueError, match="'May' and 'June' both hold a log"):
         read(workbook(May=rows, June=rows))
     assert_clean(read(zipped(workbook(play=rows), names=["folder/log.xlsx"]), name="log.zip"))
+    assert_clean(read(tarred(workbook(play=rows), "log.xlsx"), name="log.tar.gz"))
     with pytest.raises(ValueError, match="is damaged"):
         read(zipped("<broken", names=["xl/workbook.xml"]))
 
@@ -241,6 +243,7 @@ def test_a_parquet_file_is_read_with_its_index_and_its_types(read):
     pytest.importorskip("pyarrow")
     frame = pd.DataFrame(ROWS, columns=HEADER).astype({"step": int, "reward": float, "action": "category"})
     assert_clean(read(frame.set_index(["agent", "step"]).to_parquet(), decimal=","))
+    assert_clean(read(frame.to_parquet(compression="gzip"), name="log.parquet.gzip"))
     assert read(frame.assign(state=[[0, 1]] * 4).to_parquet()).state_names == ["[0 1]"]
     with pytest.raises(ValueError, match="row 3: the state is empty"):
         read(frame.assign(state=["a", "b", None, "a"]).to_parquet())

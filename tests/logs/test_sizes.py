@@ -41,7 +41,7 @@ def test_an_endless_line_is_refused(tmp_path):
 def test_too_many_rows_are_refused(tmp_path, monkeypatch, kind):
     if kind == "parquet":
         pytest.importorskip("pyarrow")
-    monkeypatch.setattr("mfoml_torch.logs.sheets.MAX_ROWS", 2)
+    monkeypatch.setattr("mfoml_torch.logs.columns.MAX_ROWS", 2)
     getattr(pd.DataFrame({"state": [0] * 3, "action": 0}), f"to_{kind}")(tmp_path / f"log.{kind}")
     with pytest.raises(ValueError, match="has 3 rows or more, above the limit of 2"):
         mf.read_counts(tmp_path / f"log.{kind}", mf.games.bus_engines(3))
