@@ -7,14 +7,11 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_counts, log_likelihood, observed_policy, trainable
-from mfoml_torch.core import storage
 from mfoml_torch.core.checks import TensorLike
 from mfoml_torch.core.game import Game, check_game
 from mfoml_torch.core.results import check_policy, final_results, provisional
-from mfoml_torch.learning import checkpoints
+from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
 from mfoml_torch.learning.fitting import MakeOptimizer, check_optimizer
-from mfoml_torch.learning.loop import CountedBatches, Learner, OutsideFit
-from mfoml_torch.models import saving
 
 
 class InverseGame(Learner):
@@ -52,7 +49,8 @@ class InverseGame(Learner):
         self._counts = {key: as_counts("counts" if key == "train" else key, game, x) for key, x in given.items()}
         self._logits = self._new_logits(temperature)
         # `save_hyperparameters` would compare each argument with its dict, which an array answers entry by entry.
-        self.hparams["temperature"], self._log_hyperparams = self._logits.temperature, False
+        self.hparams["temperature"] = self._logits.temperature
+        self._untrained = frozen(self)
 
     def forward(self) -> Tensor:
         """Return log π, in the shape `game.shape`."""
@@ -69,11 +67,6 @@ class InverseGame(Learner):
             self.game, temperature, observed_policy(self.game, self._counts["train"].to(self.game.initial.device))
         )
 
-    @property
-    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
-        """The ranks hold the same game, and DDP could not write into an expanded buffer."""
-        return [name for name, _ in self.named_buffers()]
-
     def configure_optimizers(self) -> Any:
         parameters = list(trainable(self.game).values())
         return self._make_optimizer(parameters) if self._make_optimizer else torch.optim.Adam(parameters, lr=0.01)
@@ -85,7 +78,7 @@ class InverseGame(Learner):
 
     def training_step(self, *_: Any) -> Tensor:
         with provisional():
-            return -self._mean(self(), "train")
+            return self._total_loss(-self._mean(self(), "train"))
 
     def on_train_epoch_end(self) -> None:
         with provisional():
@@ -103,14 +96,9 @@ class InverseGame(Learner):
     def test_step(self, *_: Any) -> None:
         self._log_scores()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saving.rename(checkpoint["state_dict"])
-        checkpoint |= storage.stamped()
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.opened(self, checkpoint, None)
+    def _restore(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("hyper_parameters", {}).get("temperature", self._logits.temperature)
-        if self._trainer is not None and stored != self._logits.temperature:
+        if trainer_of(self) and stored != self._logits.temperature:
             raise ValueError(
                 f"checkpoint: is from a fit at temperature {stored:g}, which is the unit of its estimates, and not at "
                 f"{self._logits.temperature:g}. Pass temperature={stored:g}."

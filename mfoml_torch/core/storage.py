@@ -13,8 +13,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-# Version 2 added discounts, stationary games, populations, and a learner's arguments and its iteration under way.
-# Version 3 added the mixture in AdaptiveReward, shocks, master policies, and checkpoints without the data.
+# `models/upgrade.py` reads the earlier ones.
 FORMAT_VERSION = 3
 # All that the library stores is under this key, be it in a file of its own or in a Lightning checkpoint.
 KEY = "mfoml_torch"

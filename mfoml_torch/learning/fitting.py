@@ -141,9 +141,9 @@ def trained(game: Game) -> list[str]:
     return [name for name in names if _trainable(getattr(game, name))]
 
 
-def paces(game: Game, iteration: int) -> dict[str, float]:
-    """Return the estimators that want gradient steps in an iteration, each with its share of the learning rate."""
-    return {name: pace for name in trained(game) if (pace := trainee(getattr(game, name)).pace(iteration))}
+def rate_factors(game: Game, iteration: int) -> dict[str, float]:
+    """Return the estimators that want gradient steps in an iteration, each with its factor of the learning rate."""
+    return {name: factor for name in trained(game) if (factor := trainee(getattr(game, name)).pace(iteration))}
 
 
 def self_fitted(learner: nn.Module) -> set[str]:

@@ -1,6 +1,7 @@
 """MF-OML as a LightningModule."""
 
 import copy
+import dataclasses
 import io
 import os
 from collections.abc import Callable
@@ -8,8 +9,9 @@ from contextlib import nullcontext
 from typing import IO, Any, Self
 
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from lightning.fabric.utilities.cloud_io import get_filesystem
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import Callback, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
@@ -20,22 +22,24 @@ from mfoml_torch.core.game import Game
 from mfoml_torch.core.modes import constant, derived_seed, seeded
 from mfoml_torch.core.policies import as_policy, first_policy, uniform_policy
 from mfoml_torch.core.results import provisional
-from mfoml_torch.learning import checkpoints, fitting, loop, ranks, settings, solver_state
+from mfoml_torch.learning import checkpoints, fitting, ranks, settings
+from mfoml_torch.learning.base import OutsideFit, trainer_of
 from mfoml_torch.learning.collection import Collector
 from mfoml_torch.learning.dashboard import Dashboard
 from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
 from mfoml_torch.models import saving
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import abilities, migrate_all, prepare_all
+from mfoml_torch.models.estimator import abilities, prepare_all
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import steps_of
 from mfoml_torch.models.shocks import LearntShocks, as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.models.upgrade import upgrade, was_default
 from mfoml_torch.population.deviation.gain import deviation_gain
 from mfoml_torch.population.environment import Environment
-from mfoml_torch.solvers.base import Solver, check_solver
+from mfoml_torch.solvers.base import Solver, State, check_solver
 from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.full_solve import FullSolve
 from mfoml_torch.solvers.mirror_descent import MirrorDescent
@@ -60,7 +64,7 @@ class MFOML(IteratingModule):
     - `max_steps` counts the optimiser's steps, and one for an iteration that trains no network. An iteration that it
       cuts short is solved with the weights so far. After `max_time`, the policy is that of the last whole iteration.
     - `limit_train_batches` shortens each iteration's fitting, and `accumulate_grad_batches` sets the minibatches in
-      each of the `fit_steps`.
+      each of the `fit_steps`. Epochs vary in length, so `val_check_interval` takes no fraction.
     - A scheduler by epoch sets the rate from which each iteration's cosine falls. One by step replaces the cosine. A
       resumed `ReduceLROnPlateau` misses one update, as it does anywhere in Lightning.
     - `precision="bf16-mixed"` applies to the gradient steps of float32 networks. The "true" half precisions are
@@ -70,8 +74,9 @@ class MFOML(IteratingModule):
     - Each iteration reaches every logger, whatever `log_every_n_steps`. A callback that writes to a logger by itself
       counts gradient steps.
 
-    In a subclass, `super().training_step(...)` returns a minibatch's loss. An `optimizer_step` must call `super()`,
-    which solves the game after an iteration's last step. `fit` validates only if `validation_step` is overridden.
+    A subclass's `training_step` must return the loss, which `super().training_step(batch, batch_idx)` gives. An
+    `optimizer_step` must call `super()`, which solves the game after an iteration's last step. `fit` validates only if
+    `validation_step` is overridden.
 
     Args:
         env: A `Population`, or any object with the members of `Environment`.
@@ -100,6 +105,7 @@ class MFOML(IteratingModule):
         model: The estimated `Game`.
     """
 
+    _OWN_KEY = "solver_state"
     policy: Tensor
     flow: Tensor
     visited: Tensor
@@ -138,13 +144,13 @@ class MFOML(IteratingModule):
         with torch.no_grad(), fitting.settled(self.model):
             first = self.model.layout.public(first_policy("initial_policy", self.model, initial_policy))
             self._first_state = self.solver.init(self.model, first)
-        self._solver_values = solver_state.plain_values(self._first_state)
+        self._solver_values = _plain_values(self._first_state)
         self.register_buffer("policy", self._first_state.policy.clone())
         self.register_buffer("flow", self._first_state.flow.clone())
         self.register_buffer("visited", torch.zeros_like(self.policy, dtype=torch.bool))
         self.register_buffer("progress", torch.zeros(2, dtype=torch.long))  # iterations and episodes
         self.fitter = Fitter(optimizer, fit_steps, batch_size, capacity)
-        self._self_fitted = fitting.self_fitted(self)
+        self._untrained = fitting.self_fitted(self)
         self._defaults: set[str] = set()  # the arguments that `model_based` chose
         self._lacks_data = False
 
@@ -205,15 +211,15 @@ class MFOML(IteratingModule):
         return int(self.progress[1])
 
     def _n_gradient_steps(self) -> int:
-        return self.fitter.fit_steps if self._paces() else 0
+        return self.fitter.fit_steps if self._rate_factors() else 0
 
-    def _paces(self) -> dict[str, float]:
-        return self._under_way.paces if self._under_way else fitting.paces(self.model, self.iteration + 1)
+    def _rate_factors(self) -> dict[str, float]:
+        return self._under_way.rate_factors if self._under_way else fitting.rate_factors(self.model, self.iteration + 1)
 
     @constant
     def _begin_iteration(self) -> Iteration:
         """Play, and learn all that needs no gradient steps."""
-        number, paces = self.iteration + 1, self._paces()
+        number, factors = self.iteration + 1, self._rate_factors()
         if self._lacks_data:
             self._lacks_data = False
             rank_zero_warn(
@@ -231,24 +237,24 @@ class MFOML(IteratingModule):
         if not abilities(self.model.reward).is_table:
             gain = returns.new_tensor(self._collector.gain_in(experience, self.policy))
             metrics |= {"model_exploitability": self._model_exploitability(), "deviation_gain": gain}
-        start = {**self._solver_values, "policy": self.policy, "flow": self.flow}
-        return Iteration(number, self.episodes_played + len(experience), start, metrics, paces=paces)
+        return Iteration(number, self.episodes_played + len(experience), metrics, factors)
 
     def _minibatch_losses(self, iteration: Iteration, index: int) -> dict[str, Tensor]:
         with seeded(derived_seed(self.seed, iteration.number, self.global_rank, _MINIBATCH, index)):
-            return self.fitter.minibatch_losses(self.model, iteration.paces)
+            return self.fitter.minibatch_losses(self.model, iteration.rate_factors)
 
     @constant
     def _end_iteration(self, iteration: Iteration) -> None:
         """Step the solver on the model, and report."""
-        self.fitter.after_steps(self.model, iteration.paces)
+        self.fitter.after_steps(self.model, iteration.rate_factors)
         ranks.share_buffers(self.trainer, self.model)
-        state = solver_state.restored(self._first_state, iteration.start, self.policy)
+        values = move_data_to_device(self._solver_values, self.policy.device)
+        state: Any = dataclasses.replace(self._first_state, **values | {"policy": self.policy, "flow": self.flow})
         before = state.flow.clone()
         with fitting.settled(self.model):
             for _ in range(self.solver_steps):
                 state = self.solver.step(self.model, state)
-        self._solver_values = ranks.from_first(self.trainer, solver_state.plain_values(state))
+        self._solver_values = ranks.from_first(self.trainer, _plain_values(state))
         policy, flow = ranks.from_first(self.trainer, (state.policy, state.flow))
         layout = self.model.layout
         self.policy, self.flow = layout.public(as_policy("the solver's policy", self.model, policy)), flow
@@ -276,15 +282,8 @@ class MFOML(IteratingModule):
 
     def on_train_end(self) -> None:
         self.fitter.conclude(self.model)
-        # Without features, a game that needs no network takes one step per iteration, so users may count on that.
-        plain = "reward" in self._defaults and as_given(self.model.reward).state_features is None
-        if plain and self.iteration < self.global_step == self.trainer.max_steps:
-            rank_zero_warn(
-                f"max_steps: counts the gradient steps of model_based's network, and {self.global_step} made "
-                f"{self.iteration} iterations. To count iterations, use max_epochs."
-            )
 
-    @loop.OutsideFit
+    @OutsideFit
     def validation_step(self, *_: Any) -> None:
         """Score the policy and the model on new episodes, from which nothing is learnt.
 
@@ -348,9 +347,8 @@ class MFOML(IteratingModule):
 
     def configure_optimizers(self) -> Any:
         # Fused steps take a third off a small network's time, but Lightning cannot clip them under mixed precision.
-        return self.fitter.optimizer(
-            self.model, fused=self._trainer is not None and "mixed" not in self.trainer.precision
-        )
+        trainer = trainer_of(self)
+        return self.fitter.optimizer(self.model, fused=trainer is not None and "mixed" not in trainer.precision)
 
     def configure_callbacks(self) -> list[Callback]:
         attached = any(isinstance(x, Dashboard) for x in self.trainer.callbacks)  # type: ignore[attr-defined]
@@ -378,11 +376,8 @@ class MFOML(IteratingModule):
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # Weight averaging has put its weights here, with the buffers as they were before the run.
-        weights = {name for name, _ in self.named_parameters(remove_duplicate=False)} - self._self_fitted
+        super().on_save_checkpoint(checkpoint)
         tensors = checkpoint["state_dict"]
-        tensors.update({name: x for name, x in self.state_dict().items() if name not in weights})
-        saving.rename(tensors)
         dropped = "optimizer_states" not in checkpoint and checkpoints.drop_data(tensors, self.model)
         chosen = self.fitter.settings() | {"solver": self.solver, "solver_steps": self.solver_steps}
         chosen |= {"episodes": self.episodes, "observe": self._collector.observe}
@@ -398,41 +393,31 @@ class MFOML(IteratingModule):
             under_way=None if dropped else self._under_way and copy.deepcopy(vars(self._under_way)),
         )
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoints.opened(self, checkpoint, "solver_state")
-        self._take_parts(stored)
-        saving.rename(checkpoint["state_dict"], self)
-        for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # weight averaging keeps a second one
-            checkpoints.keep_environment(checkpoint[key], self.model)
-            checkpoints.migrate(checkpoint, checkpoint[key], self, self.model, self._collector.horizon)
-            migrate_all(self.model, checkpoint[key], "model.")
-        for name, tensor in self.state_dict(keep_vars=True).items():  # Lightning casts to its precision only later
-            if getattr(checkpoint["state_dict"].get(name), "dtype", None) == torch.float64:
-                tensor.data = tensor.data.double()
-        self.seed, self._solver_values = stored["seed"], stored["solver_state"]
-        self._lacks_data, self._under_way = stored.get("lacks_data", False), None
-        if under_way := stored.get("under_way"):
-            self._under_way = Iteration(**{"paces": fitting.paces(self.model, under_way["number"])} | under_way)
-        if "loops" in checkpoint:
-            loop.align(checkpoint, self._under_way)
-
-    def _take_parts(self, stored: dict[str, Any]) -> None:
-        """Refuse a checkpoint that does not fit. A run that `model_based` began keeps the estimators that it had."""
+    def _restore(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint[storage.KEY]
         checkpoints.check_environment(stored, self.model, self._collector.n_agents)
+        self._take_former_defaults(stored["model"])
+        upgrade(checkpoint, self.model.reward, self._collector.horizon)
         for name in ("reward", "transition"):
-            if name in self._defaults and (
-                earlier := checkpoints.earlier_default(name, stored, getattr(self.model, name))
-            ):
-                setattr(self.model, name, self._prepared(name, earlier))
-                for callback in getattr(self._trainer, "callbacks", ()):  # weight averaging has copied the learner
-                    if (averaged := getattr(callback, "_average_model", None)) is not None:
-                        setattr(averaged.module.model, name, copy.deepcopy(earlier))
             saving.check_fits(name, getattr(self.model, name), stored["model"][name])
         if stored["solver"] != type(self.solver).__name__:
             raise ValueError(
                 f"checkpoint: holds the state of a {stored['solver']} solver, not of {self.solver!r}. To change "
                 "solvers, start a new learner with initial_policy=load_policy(path)."
             )
+        for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # weight averaging keeps a second one
+            checkpoints.keep_environment(checkpoint[key], self.model)
+        self.seed, self._solver_values, self._lacks_data = stored["seed"], stored["solver_state"], stored["lacks_data"]
+        self._under_way = stored["under_way"] and Iteration(**stored["under_way"])
+
+    def _take_former_defaults(self, stored: dict[str, Any]) -> None:
+        """Let a run that `model_based` began keep the estimators that it had."""
+        for name in self._defaults & {"reward", "transition"}:
+            if was_default(stored[name], getattr(self.model, name)):
+                setattr(self.model, name, self._prepared(name, saving.rebuilt(name, stored[name])))
+                for callback in getattr(trainer_of(self), "callbacks", ()):
+                    if isinstance(callback, WeightAveraging):  # it has copied the learner already
+                        callback.setup(self.trainer, self, self.trainer.state.fn or "")
 
     @classmethod
     def load_from_checkpoint(
@@ -457,10 +442,17 @@ class MFOML(IteratingModule):
         is_path = isinstance(source, str | os.PathLike)
         with get_filesystem(source).open(source, "rb") if is_path else nullcontext(source) as file:
             contents = file.read()
-        checkpoint = storage.parsed(io.BytesIO(contents), str(source), weights_only is not False)
+        checkpoint = upgrade(storage.parsed(io.BytesIO(contents), str(source), weights_only is not False))
         if hparams_file is None:
             arguments = settings.arguments(cls, checkpoint, arguments)
         load = super().load_from_checkpoint
         learner = load(io.BytesIO(contents), map_location, hparams_file, strict, weights_only, **arguments)
         learner.seed = arguments.get("seed", learner.seed)
         return learner
+
+
+def _plain_values(state: State) -> dict[str, Any]:
+    """Return a solver's state without its caches, as it waits between iterations and as a checkpoint holds it."""
+    if not dataclasses.is_dataclass(state):
+        raise TypeError(f"solver: its init returned a {type(state).__name__}. Return an mf.State, or a subclass of it.")
+    return {field.name: getattr(state, field.name) for field in dataclasses.fields(state) if field.compare}

@@ -104,11 +104,8 @@ class RegretMonitor(Callback):
         learner = self._learner
         if not learner.iteration_ended:
             return
-        # No episodes are new if the learner has resumed an iteration that was cut short, and has solved it anew.
-        if played := learner.episodes_played - self._episodes:
-            self.regrets.append(self.regret + played * self._in_force)
-        else:
-            del self.exploitabilities[-1:]
+        played = learner.episodes_played - self._episodes
+        self.regrets.append(self.regret + played * self._in_force)
         self._episodes, self._in_force = learner.episodes_played, self._score()
         self.exploitabilities.append(self._in_force)
         metrics = {"exploitability": self._in_force, "regret": self.regret} | (self._nash(played) if self.nash else {})
@@ -133,10 +130,9 @@ class RegretMonitor(Callback):
     @provisional()
     def _nash(self, played: int) -> dict[str, float]:
         lower, upper = self.nash_regrets[-1] if self.nash_regrets else (0.0, 0.0)
-        if played:
-            cost = with_explorer(self._population(), self._policy, self._learner.iteration)
-            lower, upper = lower + played * cost.lower, upper + played * cost.upper
-            self.nash_regrets.append((lower, upper))
+        cost = with_explorer(self._population(), self._policy, self._learner.iteration)
+        lower, upper = lower + played * cost.lower, upper + played * cost.upper
+        self.nash_regrets.append((lower, upper))
         self._policy = self._learner.policy
         return self._nash_conv() | {"nash_regret_lower": lower, "nash_regret": upper}
 

@@ -71,7 +71,12 @@ def arguments(kind: type, checkpoint: dict[str, Any], given: dict[str, Any]) -> 
     stored, given = checkpoint[storage.KEY], checkpoint.get("hyper_parameters", {}) | given  # a subclass may save some
     parameters = inspect.signature(kind).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    known = {"seed": stored["seed"], **(stored["settings"] if "settings" in stored else _of_format_1(stored, given))}
+    known = {"seed": stored["seed"], **stored["settings"]}
+    if lacking := [name for name in stored["unknown_settings"] if name not in given]:
+        rank_zero_warn(
+            f"checkpoint: has format {stored['format_version']}, which does not hold the learner's arguments. Pass "
+            f"{', '.join(lacking)} and any others that the run had, or they take their defaults."
+        )
     result = dict(given)
     for name in ("reward", "transition", *known):
         if name not in given and (takes_all or name in parameters):
@@ -79,17 +84,11 @@ def arguments(kind: type, checkpoint: dict[str, Any], given: dict[str, Any]) -> 
     return result
 
 
-def _of_format_1(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """Return the little that format 1 tells of the arguments: the solver's class."""
-    if lacking := [name for name in ("solver", "episodes", "observe") if name not in given]:
-        rank_zero_warn(
-            f"checkpoint: has format 1, which does not hold the learner's arguments. Pass {', '.join(lacking)} and "
-            "any others that the run had, or they take their defaults."
-        )
-    name = stored["solver"]
-    parameters = inspect.signature(_SOLVERS[name]).parameters.values() if name in _SOLVERS else None
-    has_defaults = parameters is not None and all(one.default is not one.empty for one in parameters)
-    return {} if name == "FBS" else {"solver": {"class": name, "settings": {} if has_defaults else None}}
+def _can_build(name: str, settings: dict[str, Any]) -> bool:
+    if name not in _SOLVERS:
+        return name in _OPTIMIZERS
+    parameters = inspect.signature(_SOLVERS[name]).parameters.values()
+    return all(one.name in settings or one.default is not one.empty for one in parameters)
 
 
 def _rebuilt(argument: str, value: Any) -> Any:
@@ -97,7 +96,7 @@ def _rebuilt(argument: str, value: Any) -> Any:
         return type(value)(_rebuilt(argument, entry) for entry in value)
     if not isinstance(value, dict):
         return value
-    if value["settings"] is None:
+    if value["settings"] is None or not _can_build(value["class"], value["settings"]):
         raise TypeError(
             f"{argument}: the run used a {value['class']}, which the checkpoint does not hold. Pass {argument}=..."
         )

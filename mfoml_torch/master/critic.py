@@ -17,17 +17,18 @@ _DESIGN_ROWS, _MOST_KINDS = 2**18, 32
 
 
 def guesses(
-    importance: Tensor, t: int, masses: Tensor, chances: Tensor, shocks: Tensor, values: Tensor
+    importance: Tensor, t: int, masses: Tensor, probabilities: Tensor, shocks: Tensor, values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return what it expects of `values` `[M, B, S]` before the `shocks` `[B]` are drawn, and what those add to that.
+    """Return what it expects of `values` `[M, B, S]` before the `shocks` `[B]` are drawn, and a control variate.
 
-    The shocks have the `chances` `[B, Z]`, under which the second result has the mean 0. Only the values of the first n
-    paths are read, by their `importance` `[T, n]` at step `t`, and each of those gets the fit that leaves it out. The
-    errors of those fits choose the ridge.
+    The latter is the prediction given the shock, less its mean under the `probabilities` `[B, Z]`. Only the values of
+    the first n paths are read, by their `importance` `[T, n]` at step `t`, and each of those gets the fit that leaves
+    it out. The errors of those fits choose the ridge.
     """
-    shares, (chances, shocks) = checks.normalised(importance[t].double())[:, None], _grouped(chances, shocks)
+    shares = checks.normalised(importance[t].double())[:, None]
+    probabilities, shocks = _grouped(probabilities, shocks)
     own, fitted, n_states = _features(masses.double(), len(shares)), slice(len(shares)), values.shape[-1]
-    kinds = pad(torch.eye(chances.shape[-1]).to(own), (1, 0), value=1.0)  # shared weights, and each shock's own
+    kinds = pad(torch.eye(probabilities.shape[-1]).to(own), (1, 0), value=1.0)  # shared weights, and each shock's own
     design, paths = (kinds.unsqueeze(-1) * own[:, None, None]).flatten(-2), torch.arange(len(own), device=own.device)
     targets, weights = values[:, fitted].double().transpose(0, 1).flatten(1), masses[fitted].double().mean(0).sqrt()
     # The mean has no ridge, and is taken off both sides.
@@ -46,15 +47,15 @@ def guesses(
     influence = shares.unsqueeze(-1) * (1 + design[fitted] @ (seen * inverses[best]).unsqueeze(-1))
     predicted[fitted] -= influence * ((targets - predicted[paths, shocks][fitted]) / spare[best]).unsqueeze(1)
     predicted.clamp_(*targets.aminmax(dim=0))  # far from the data, a regression can say anything
-    expected = (chances.double().unsqueeze(1) @ predicted)[:, 0]
-    luck = predicted[paths, shocks] - expected
-    # Luck that is guessed badly adds noise, which earlier steps would amplify. So it counts as far as it predicts.
-    guessed, true = (x[fitted, :n_states] * weights for x in (luck, targets - expected[fitted]))
-    trust = ((guessed * true).sum() / guessed.square().sum()).nan_to_num().clamp(0, 1)
-    expected, luck = (
-        x.unflatten(-1, (-1, n_states)).transpose(0, 1).to(values) for x in (expected + level, trust * luck)
+    expected = (probabilities.double().unsqueeze(1) @ predicted)[:, 0]
+    control = predicted[paths, shocks] - expected
+    # A poor control variate adds noise, which earlier steps would amplify. So it is scaled by its regression slope.
+    guessed, true = (x[fitted, :n_states] * weights for x in (control, targets - expected[fitted]))
+    slope = ((guessed * true).sum() / guessed.square().sum()).nan_to_num().clamp(0, 1)
+    expected, control = (
+        x.unflatten(-1, (-1, n_states)).transpose(0, 1).to(values) for x in (expected + level, slope * control)
     )
-    return expected, luck
+    return expected, control
 
 
 def entries(n_states: int, n_shocks: int) -> int:
@@ -62,13 +63,13 @@ def entries(n_states: int, n_shocks: int) -> int:
     return n_states * (3 * min(n_shocks, _MOST_KINDS) + 2 * len(_RIDGES))
 
 
-def _grouped(chances: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
+def _grouped(probabilities: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
     """Take neighbouring shocks for one, where there are too many for each to have weights of its own."""
-    count, n_shocks = chances.shape
+    count, n_shocks = probabilities.shape
     if n_shocks <= (n_kinds := max(min(math.isqrt(_DESIGN_ROWS // count), _MOST_KINDS), 2)):
-        return chances, shocks
+        return probabilities, shocks
     kinds = torch.arange(n_shocks, device=shocks.device) * n_kinds // n_shocks
-    return chances.new_zeros(count, n_kinds).index_add(1, kinds, chances), kinds[shocks]
+    return probabilities.new_zeros(count, n_kinds).index_add(1, kinds, probabilities), kinds[shocks]
 
 
 def _features(masses: Tensor, n_fitted: int) -> Tensor:

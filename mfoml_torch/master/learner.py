@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 import torch
+from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from mfoml_torch.core import checks, storage
@@ -17,12 +18,12 @@ from mfoml_torch.core.game import Game, check_finite_horizon, check_game, replac
 from mfoml_torch.core.master import CheckedPolicy
 from mfoml_torch.core.modes import constant, derived_seed, evaluating, seeded
 from mfoml_torch.core.results import provisional
-from mfoml_torch.learning import checkpoints, dashboard, loop
+from mfoml_torch.learning import dashboard
+from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
 from mfoml_torch.master import critic
 from mfoml_torch.master.bound import exploitability_bound
-from mfoml_torch.master.lessons import Lesson
 from mfoml_torch.master.paths import KEPT_ENTRIES, Paths, Sampler
-from mfoml_torch.master.soap import SOAP
+from mfoml_torch.master.targets import Targets
 from mfoml_torch.models import saving
 from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.master import MasterPolicy
@@ -30,16 +31,16 @@ from mfoml_torch.models.master import MasterPolicy
 _STEPS_PER_EPOCH, _USUAL_EPOCHS = 100, 40
 # The critic needs about this many paths. A large game has as many as fit in memory.
 _PATHS = 128
-# A lesson serves the first of these numbers of gradient steps among which its paths come to so many entries each.
-_STEPS_PER_LESSON, _ENTRIES_PER_STEP = (10, 20, 25, 50), 2**20
+# Targets serve the first of these numbers of gradient steps among which their paths come to so many entries each.
+_STEPS_PER_DRAW, _ENTRIES_PER_STEP = (10, 20, 25, 50), 2**20
 _BATCH, _BATCH_ENTRIES = 256, 2**19
 # Targets move with the crowd, and more momentum would overshoot them.
 _RATE, _BETAS = 3e-3, (0.5, 0.99)
 # What a random stream is for.
-_WEIGHTS, _LESSON, _MINIBATCH, _PICTURE = range(4)
+_WEIGHTS, _PATH_DRAW, _MINIBATCH, _PICTURE = range(4)
 
 
-class MasterLearner(loop.Learner):
+class MasterLearner(Learner):
     """Learns an equilibrium of a known game as one network `policy(t, mass, shock)`, with no tree and nothing to tune.
 
     It draws histories of shocks, follows the exact flow along each, and moves the network toward a step of mirror
@@ -58,6 +59,9 @@ class MasterLearner(loop.Learner):
     Attributes:
         policy: The network.
     """
+
+    _OWN_KEY = "master"
+    _ddp_params_and_buffers_to_ignore = ()  # type: ignore[assignment]  # a batch norm's differ among the ranks
 
     def __init__(
         self,
@@ -84,8 +88,9 @@ class MasterLearner(loop.Learner):
             raise TypeError(f"policy: expected an nn.Module with trainable parameters, got {policy!r}.")
         self.policy = policy
         self._checked()
-        self._lesson: Lesson | None = None
-        self._lesson_steps = 0
+        self._untrained = frozen(self)
+        self._targets: Targets | None = None
+        self._steps_per_draw = 0
 
     @property
     def game(self) -> Game:
@@ -93,43 +98,50 @@ class MasterLearner(loop.Learner):
         return self._games[0]
 
     def train_dataloader(self) -> Iterable[Tensor]:
-        return loop.CountedBatches(_STEPS_PER_EPOCH)
+        return CountedBatches(_STEPS_PER_EPOCH)
+
+    def _n_steps(self) -> float:
+        """Return the length of the run, which the schedules follow."""
+        total = self.trainer.estimated_stepping_batches
+        return total if 0 < total < math.inf else _USUAL_EPOCHS * _STEPS_PER_EPOCH
 
     def configure_optimizers(self) -> Any:
-        total = self.trainer.estimated_stepping_batches
-        self._total = total if 0 < total < math.inf else _USUAL_EPOCHS * _STEPS_PER_EPOCH
+        # A policy answers small differences between neighbouring masses. Adam learns such ill-conditioned maps slowly.
         weights = [x for x in self.policy.parameters() if x.requires_grad]
-        optimizer = SOAP(weights, _RATE, _BETAS)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _pace(step, self._total))
+        optimizer = SOAP(
+            weights, _RATE, _BETAS, weight_decay=0, precondition_frequency=20, max_precondition_dim=256, eps=1e-10
+        )
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate_factor(step, self._n_steps()))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        self._lesson = None
+        self._targets = None
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         """Return a minibatch's loss. Every few steps, new histories are drawn beforehand."""
         if _holds_starts(batch):
             raise ValueError("train_dataloaders: would go unused. Give its starts as MasterLearner(game, starts=...).")
         place = self.current_epoch, batch_idx, self.global_rank
-        if self._lesson is None or batch_idx % self._lesson_steps == 0:
-            self._lesson = None  # its memory is needed
-            self._lesson = self._new_lesson(torch.Generator().manual_seed(derived_seed(self.seed, _LESSON, *place)))
-        lesson = self._lesson
-        size = min(max(_BATCH_ENTRIES // lesson.target[0].numel(), 8), _BATCH, 2 * len(lesson.t))
+        if self._targets is None or batch_idx % self._steps_per_draw == 0:
+            self._targets = None  # their memory is needed
+            self._targets = self._new_targets(
+                torch.Generator().manual_seed(derived_seed(self.seed, _PATH_DRAW, *place))
+            )
+        targets = self._targets
+        size = min(max(_BATCH_ENTRIES // targets.target[0].numel(), 8), _BATCH, 2 * len(targets.t))
         with seeded(derived_seed(self.seed, _MINIBATCH, *place)):  # also for the network's own draws
-            rows = torch.multinomial(lesson.weights.cpu(), self._own(size), replacement=True).to(lesson.t.device)
-            policy = self._checked().unchecked(lesson.t[rows], lesson.mass[rows], lesson.shock[rows], self._weight())
-        idle = self.parameters() if self.trainer.world_size > 1 else ()  # DDP waits for a gradient of every parameter
-        return sum((0 * weight.sum() for weight in idle), lesson.loss(rows, policy))
+            rows = torch.multinomial(targets.weights.cpu(), self._own(size), replacement=True).to(targets.t.device)
+            policy = self._checked().unchecked(targets.t[rows], targets.mass[rows], targets.shock[rows], self._weight())
+        return self._total_loss(targets.loss(rows, policy))
 
     @constant
-    def _new_lesson(self, generator: torch.Generator) -> Lesson:
+    def _new_targets(self, generator: torch.Generator) -> Targets:
         with evaluating(self.game), evaluating(self.policy):
             sampler, starts = Sampler(self.game), self._flat_starts()
             paths_differ = sampler.chain.is_random or len(starts) > 1
             count = min(max(KEPT_ENTRIES // sampler.entries, 2), _PATHS) if paths_differ else 1
-            fitting = (steps for steps in _STEPS_PER_LESSON if count * sampler.entries <= steps * _ENTRIES_PER_STEP)
-            self._lesson_steps, count = next(fitting, _STEPS_PER_LESSON[-1]), self._own(count)
+            fitting = (steps for steps in _STEPS_PER_DRAW if count * sampler.entries <= steps * _ENTRIES_PER_STEP)
+            self._steps_per_draw, count = next(fitting, _STEPS_PER_DRAW[-1]), self._own(count)
             # Most mixtures lie near one start. They keep the network from learning the few by heart.
             one, other = starts[torch.randint(len(starts), (2, count), generator=generator)]
             starts = torch.lerp(one, other, torch.rand(count, 1, generator=generator).to(one) ** 2)
@@ -138,7 +150,7 @@ class MasterLearner(loop.Learner):
             paths = Paths(
                 sampler, choose, histories, starts, partial(critic.guesses, torch.ones_like(histories.ratios))
             )
-            return Lesson.along(paths, self._lesson_steps, min(self.global_step / self._total, 1))
+            return Targets.along(paths, self._steps_per_draw, min(self.global_step / self._n_steps(), 1))
 
     def _own(self, count: int) -> int:
         """Return this rank's share of so many."""
@@ -156,14 +168,14 @@ class MasterLearner(loop.Learner):
         return self.game.layout.flat_flow(checks.normalised(starts).unsqueeze(-1))[..., 0]
 
     def on_train_epoch_end(self) -> None:
-        if self._lesson is not None:
-            self.log("upper_bound", self._lesson.bound, prog_bar=True, sync_dist=True)
-            self.log("temperature", self._lesson.temperature, sync_dist=True)
+        if self._targets is not None:
+            self.log("upper_bound", self._targets.bound, prog_bar=True, sync_dist=True)
+            self.log("temperature", self._targets.temperature, sync_dist=True)
         if math.log2(self.current_epoch + 1) % 2 == 0 and self.current_epoch + 1 != self.trainer.max_epochs:
             self._draw()
 
     def on_train_end(self) -> None:
-        self._lesson = None
+        self._targets = None
         self._draw()
 
     @constant
@@ -184,7 +196,7 @@ class MasterLearner(loop.Learner):
         }
         dashboard.show(self.trainer, figures, self.global_step)
 
-    @loop.OutsideFit
+    @OutsideFit
     def validation_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> None:
         """Log `exploitability_bound` as `val/lower_bound` and `val/upper_bound`.
 
@@ -210,26 +222,26 @@ class MasterLearner(loop.Learner):
         self.log_dict(means, sync_dist=True, batch_size=len(bounds))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saving.rename(checkpoint["state_dict"])
+        super().on_save_checkpoint(checkpoint)
         arguments = {"starts": self.starts, "state_features": self.state_features, "seed": self.seed}
         checkpoint["hyper_parameters"] = arguments | checkpoint.get("hyper_parameters", {})
         master = saving.described_module(self.policy, checkpoint["state_dict"], "policy.")
         checkpoint |= storage.stamped(master=master, sizes=self._sizes())
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoints.opened(self, checkpoint, "master")
+    def _restore(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint[storage.KEY]
         if stored["sizes"] != self._sizes():
             raise ValueError(f"checkpoint: is from a game with {stored['sizes']}, but this one has {self._sizes()}.")
         saving.check_fits("policy", self.policy, stored["master"])
-        if self._trainer is not None:  # a resumed run goes on with its own random streams
+        if trainer_of(self):  # a resumed run goes on with its own random streams
             self.seed = checkpoint["hyper_parameters"]["seed"]
 
     def _sizes(self) -> dict[str, Any]:
         return {"shape": shape_by_step(self.game), "n_shocks": self.game.layout.n_shocks}
 
 
-def _pace(step: int, total: float) -> float:
-    """Return a step's share of the learning rate. It rises for half an epoch, and then falls along a cosine."""
+def _rate_factor(step: int, total: float) -> float:
+    """Return a step's factor of the learning rate. It rises for half an epoch, and then falls along a cosine."""
     return min(2 * (step + 1) / _STEPS_PER_EPOCH, 1) * (1.01 + math.cos(math.pi * min(step / total, 1))) / 2
 
 

@@ -1,7 +1,6 @@
 """A reward that is linear for as long as the data allow, and else mixes in a network as far as that predicts better."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,8 +34,7 @@ class AdaptiveReward(LinearReward):
     trained in every other one. There is none above 512 states, or 2,048 with `state_features`.
 
     The network's errors are weighted by 1/σ of their step and pair, since a terminal reward can be a hundred times as
-    noisy as the others. The linear model's are not, as that made it worse on six of eight simulators. A checkpoint of a
-    `LinearReward` resumes into it.
+    noisy as the others. The linear model's are not. A checkpoint of a `LinearReward` resumes into it.
 
     Args:
         state_features: `[S, D]`, coordinates in which states that are alike, or affect each other, lie close.
@@ -88,8 +86,8 @@ class AdaptiveReward(LinearReward):
 
     def pace(self, iteration: int) -> float:
         """Return the network's while it is wanted. Once that has halved, new data matter less, and it skips turns."""
-        pace = self.network.pace(iteration) if self.network and (self.share or self.refuted) else 0.0
-        return pace if pace > 0.5 or iteration % 2 == 0 else 0.0
+        factor = self.network.pace(iteration) if self.network and (self.share or self.refuted) else 0.0
+        return factor if factor > 0.5 or iteration % 2 == 0 else 0.0
 
     def training_loss(self, t: Tensor, steps: Experience) -> Tensor | None:
         """Return the network's squared error. Its gradient has no unit, and weighs noisy cells less."""
@@ -147,24 +145,6 @@ class AdaptiveReward(LinearReward):
     def _set_share(self, share: Tensor) -> None:
         self.share.copy_(share if _LEAST_SHARE < share < 1 - _LEAST_SHARE else share.round())
 
-    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
-        """Take the tensors of a `LinearReward`, or those of format 2, where the network had all or nothing."""
-        if self.network is None or f"{prefix}gram" not in tensors or f"{prefix}share" in tensors:
-            return
-        tensors.pop(f"{prefix}kept", None)  # a learner has moved these episodes to its store
-        _, fits, wins = tensors.pop(f"{prefix}tally", torch.zeros(3))
-        tensors |= {
-            f"{prefix}share": wins.to(self.share),
-            f"{prefix}trained": 2 * (fits > 0),
-            f"{prefix}refuted": fits > 0,
-        }
-        tensors[f"{prefix}scatter"] = torch.zeros_like(self.scatter)
-        self.network.migrate(tensors, f"{prefix}network.")
-        for key, tensor in self.state_dict(prefix=prefix).items():
-            if key.startswith(f"{prefix}network.") and key in tensors:
-                tensors[key] = tensors[key].to(tensor.dtype)  # it was trained in single precision, and kept in double
-            tensors.setdefault(key, tensor)
-
 
 def _predicted(reward: Callable[[Tensor, Tensor], Tensor], flows: Tensor) -> Tensor:
     """Return the rewards at `flows` `[E, T, S, A]`, a few episodes at a time."""
@@ -179,5 +159,5 @@ def _bearable_misfit(counts: Tensor, sums: Tensor, squares: Tensor) -> Tensor:
     cells, agents = (counts > 0).sum(), counts.sum()
     within = (squares - (sums.square() / counts).nansum()).clamp(min=0) / (agents - cells)
     variance = (squares / agents - (sums.sum() / agents).square()).clamp(min=0)
-    chance = _SURE * (2 / cells + 2 / (agents - cells)).sqrt()
-    return cells * ((1 + chance) * within + _NEGLIGIBLE * variance + 1e-20 * squares / agents)
+    margin = _SURE * (2 / cells + 2 / (agents - cells)).sqrt()
+    return cells * ((1 + margin) * within + _NEGLIGIBLE * variance + 1e-20 * squares / agents)

@@ -66,7 +66,7 @@ class Estimator(nn.Module):
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def pace(self, iteration: int) -> float:
-        """Return the share of the learning rate that suits an iteration, counted from 1. At 0 it takes no steps."""
+        """Return the factor of the learning rate that suits an iteration, counted from 1. At 0 it takes no steps."""
         return 1.0
 
     def training_loss(self, t: Tensor, steps: Experience) -> Tensor | None:
@@ -75,13 +75,6 @@ class Estimator(nn.Module):
 
     def after_steps(self, stored: Experience) -> None:
         """Take note that an iteration's gradient steps on these episodes are done."""
-
-    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
-        """Make the module fit a state dict that an earlier release may have written, in the keys after `prefix`."""
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any) -> None:
-        self.migrate(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def __call__(self, t: Tensor, flow: Tensor) -> Any:
         if self.shape is None:
@@ -141,13 +134,6 @@ def trainee(module: nn.Module) -> Estimator:
     return abilities(module)
 
 
-def migrate_all(module: nn.Module, tensors: dict[str, Any], prefix: str = "") -> None:
-    """Call `migrate` on each of the library's estimators in a module, whose keys in `tensors` follow `prefix`."""
-    for name, part in module.named_modules():
-        if isinstance(part, Estimator):
-            part.migrate(tensors, prefix + f"{name}." * bool(name))
-
-
 _PLAIN = Estimator()
 
 
@@ -182,8 +168,7 @@ def prepare_all(
     if not isinstance(module, nn.Module):
         raise TypeError(f"{name}: expected an nn.Module, such as mf.MLP{name.title()}(), got {module!r}.")
     for part in estimators_in(module):
-        # A user's subclass may override `prepare` without this argument.
-        part.prepare(initial, horizon, n_actions, seed, **({} if shares is None else {"shares": shares}))
+        part.prepare(initial, horizon, n_actions, seed, shares=shares)
 
 
 def estimators_in(module: nn.Module) -> list[Estimator]:

@@ -43,10 +43,10 @@ def _posterior_means(hits: Tensor, trials: Tensor) -> Tensor:
         values = torch.cat([values, candidates[gains.argmax(), None]])
         weights = torch.cat([weights, weights.new_full((1,), 1 / _CANDIDATES)])
         for _ in range(_ROUNDS):  # expectation maximisation
-            chances = (evidence(values) + weights.log()).softmax(-1).clamp(min=1e-100)
-            values, weights = (hits @ chances / (trials @ chances))[1:], chances.mean(0)
+            posterior = (evidence(values) + weights.log()).softmax(-1).clamp(min=1e-100)
+            values, weights = (hits @ posterior / (trials @ posterior))[1:], posterior.mean(0)
         before, fit = fit, (evidence(values) + weights.log()).logsumexp(-1)
         if (fit - before).sum() < 2 * math.log(len(shares)):  # twice what the Bayesian information criterion asks
             return means
-        means = chances[:, 0] * shares + chances[:, 1:] @ values
+        means = posterior[:, 0] * shares + posterior[:, 1:] @ values
     return shares  # so many values only imitate a spread

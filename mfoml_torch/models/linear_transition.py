@@ -126,7 +126,11 @@ class LinearTransition(Estimator):
         self.weights[:, 0] += shrunk(counts) - counts / samples.clamp(min=1).unsqueeze(-1)
         self.weights[samples == 0, 0] = self._guess()[samples == 0]
 
-    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any) -> None:
+        self.make_room(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
+
+    def make_room(self, tensors: dict[str, Any], prefix: str) -> None:
         """Make room for as many successors as a stored module has found."""
         if self.sparse and all(prefix + name in tensors for name in ("successors", "moments", "weights")):
             for name in ("successors", "moments", "weights"):
@@ -205,7 +209,7 @@ class LinearTransition(Estimator):
         trust = 1 / (counts.sum(-1, keepdim=True) + 10)  # each state counts alike, unless it was seldom seen
         seen = (counts * trust).transpose(0, 1).flatten(1)
         pooled = seen.new_zeros(self.n_actions, 2 * n_states).scatter_add_(1, jumps, seen)
-        # The chance that an action makes the same jump from two states, against that from one state twice.
+        # The probability that an action makes the same jump from two states, against that from one state twice.
         others = (pooled.sum(-1, keepdim=True) - 1).clamp(min=1)
         alike = ((pooled.gather(1, jumps) - seen) / others * seen).sum() > 0.7 * seen.square().sum()
         rows = alike * pooled.gather(1, jumps) + 1e-12 * (jumps == n_states)

@@ -1,7 +1,5 @@
 """A reward network for states that are places, where the crowd around a place matters."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -142,16 +140,9 @@ class NearbyReward(CalibratedReward):
         excess = self._flat_flow(flow).sum(-1) / (_REACH * self.largest) - 1
         return (_COST * self.deviation * excess.clamp(min=0).square()).view(*flow.shape[:-1], 1)
 
-    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
-        """Let weights that knew nothing of actions keep their results."""
-        if self.actions and f"{prefix}head" in tensors:
-            for key, tensor in self.actions.state_dict(prefix=f"{prefix}actions.").items():
-                is_output = key.endswith(("from_context", "head", "slopes"))
-                tensors.setdefault(key, torch.zeros_like(tensor) if is_output else tensor)
-
     @staticmethod
     def pace(iteration: int) -> float:
-        """Return the share of the learning rate that suits an iteration, counted from 1.
+        """Return the factor of the learning rate that suits an iteration, counted from 1.
 
         The first few find the reward's shape. After that, a lower rate averages over more of the noise.
         """

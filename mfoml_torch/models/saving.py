@@ -10,7 +10,7 @@ from mfoml_torch.core.game import Game
 from mfoml_torch.core.modes import seeded
 from mfoml_torch.core.shocks import Shocks
 from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import migrate_all, prepare_all, uncompiled
+from mfoml_torch.models.estimator import prepare_all, uncompiled
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.master import MasterPolicy
@@ -19,6 +19,7 @@ from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.shocks import as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
+from mfoml_torch.models.upgrade import upgrade
 
 _REWARDS = TabularReward, LinearReward, AdaptiveReward, MLPReward, MonotoneReward, NearbyReward, TurnoverReward
 _TRANSITIONS = TabularTransition, LinearTransition, MLPTransition, TurnoverTransition
@@ -84,17 +85,20 @@ def load_model(
 
     The library's estimators are rebuilt. For a module of your own, pass a new one like it, and it gets the weights.
     """
-    stored = _with_a_policy(path).get("model")
+    file = _with_a_policy(path)
+    stored = file[storage.KEY].get("model")
     if stored is None:
         raise ValueError(f"{path}: holds a policy but no game. load_policy reads it.")
-    sizes, modules = (stored["initial"], stored["horizon"], stored["n_actions"]), []
+    sizes, modules = (stored["initial"], stored["horizon"], stored["n_actions"]), {}
     shocks = Shocks(*stored["options"].pop("shocks")) if "shocks" in stored["options"] else None
     for name, module in (("reward", reward), ("transition", transition)):
         part = stored[name]
         module = seeing(shocks.n_shocks if shocks else 0, rebuilt(name, part) if module is None else module)
         prepare_all(name, module, *sizes, shares=stored["options"].get("shares"))
-        modules.append(_filled(name, module, part))
-    return Game(modules[0], modules[1], *sizes, **stored["options"], shocks=shocks).eval()
+        modules[name] = module
+    upgrade(file, modules["reward"])
+    reward, transition = (_filled(name, module, stored[name]) for name, module in modules.items())
+    return Game(reward, transition, *sizes, **stored["options"], shocks=shocks).eval()
 
 
 def load_policy(path: str | os.PathLike[str], *, policy: nn.Module | None = None) -> Any:
@@ -102,7 +106,7 @@ def load_policy(path: str | os.PathLike[str], *, policy: nn.Module | None = None
 
     A checkpoint of `MasterLearner` gives a module. If it is your own, pass a new one like it, which gets the weights.
     """
-    stored = _with_a_policy(path)
+    stored = _with_a_policy(path)[storage.KEY]
     if (master := stored.get("master")) is not None:
         with seeded(0):  # its first weights are replaced, and must not use up the caller's random numbers
             return _filled("policy", rebuilt("policy", master) if policy is None else policy, master).eval()
@@ -112,13 +116,13 @@ def load_policy(path: str | os.PathLike[str], *, policy: nn.Module | None = None
 
 
 def _with_a_policy(path: str | os.PathLike[str]) -> dict[str, Any]:
-    stored = storage.read(path)[storage.KEY]
-    if not stored.keys() & {"policy", "master"}:
+    stored = storage.read(path)
+    if not stored[storage.KEY].keys() & {"policy", "master"}:
         raise ValueError(
             f"{path}: holds only the tensors of an InverseGame's game. Open it with "
             "mf.InverseGame.load_from_checkpoint(path, game=..., counts=...)."
         )
-    return stored
+    return upgrade(stored)
 
 
 def _filled(name: str, module: nn.Module, stored: dict[str, Any]) -> nn.Module:
@@ -141,7 +145,9 @@ def rebuilt(name: str, stored: dict[str, Any]) -> nn.Module:
 
 def check_fits(name: str, module: nn.Module, stored: dict[str, Any]) -> None:
     """Refuse a module whose tensors are not those that `described_module` kept."""
-    migrate_all(uncompiled(module), stored["tensors"])
+    for path, part in module.named_modules():
+        if isinstance(part, LinearTransition):
+            part.make_room(stored["tensors"], _plain(f"{path}.") if path else "")
     ours, theirs = (
         {_plain(key): list(getattr(x, "shape", ())) for key, x in tensors.items()}
         for tensors in (module.state_dict(), stored["tensors"])

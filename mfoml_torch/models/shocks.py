@@ -115,10 +115,6 @@ class PerShock(Estimator):
         for part, _, own in self._shared_out(stored):
             part.after_steps(own)
 
-    def migrate(self, tensors: dict[str, Any], prefix: str = "") -> None:
-        for z, part in enumerate(self.parts):
-            part.migrate(tensors, f"{prefix}parts.{z}.")
-
     def _shared_out(self, experience: Experience) -> Iterator[tuple[Any, Tensor, Experience]]:
         """Yield each part whose shock has come, which episodes it came in, and those with no records of other steps."""
         for z, part in enumerate(self.parts):

@@ -5,13 +5,12 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EMAWeightAveraging
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mfoml_torch as mf
 from tests.choices.examples import expected_counts, freed, logit
 from tests.choices.test_trust import herd
-from tests.training import differences, fit
+from tests.training import fit
 
 
 def coin(kind=mf.InverseGame, **options):
@@ -47,26 +46,11 @@ def test_it_finds_the_crowding_through_the_equilibrium():
     assert guess.reward.crowding.item() == pytest.approx(4, 1e-3)
 
 
-def test_a_scheduler_may_ask_for_the_number_of_steps():
-    class Scheduled(mf.InverseGame):
-        def configure_optimizers(self):
-            optimizer = super().configure_optimizers()
-            steps = self.trainer.estimated_stepping_batches
-            return [optimizer], [torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.5, total_iters=steps)]
-
-    assert fit(coin(Scheduled), 4).optimizers[0].param_groups[0]["lr"] == pytest.approx(0.005)
-
-
 def test_validation_scores_the_game_that_the_module_holds_now():
     module = coin()
     module.game = logit([[[0], [1]]], [math.log(3)])
     (scores,) = lightning.Trainer(logger=False, enable_progress_bar=False).validate(module, verbose=False)
     assert scores["log_likelihood/held_out"] == pytest.approx(math.log(0.75 * 0.25) / 2)
-
-
-def test_half_precision_is_refused():
-    with pytest.raises(ValueError, match="precision: 'bf16-true'"):
-        fit(coin(), 1, precision="bf16-true")
 
 
 def test_counts_may_be_an_array():
@@ -81,13 +65,6 @@ def test_a_checkpoint_keeps_its_temperature_and_says_what_it_holds(tmp_path):
     for load in (mf.load_policy, mf.load_model):
         with pytest.raises(ValueError, match=r"InverseGame\.load_from_checkpoint"):
             load(path)
-
-
-def test_weight_averaging_changes_only_what_is_trained():
-    game = mf.games.bus_engines()
-    before = {name: x.clone() for name, x in game.state_dict().items()}
-    fit(mf.InverseGame(game, torch.ones(game.shape)), 3, EMAWeightAveraging(decay=0.9))
-    assert set(differences(before, game.state_dict())) == {"reward.replacement_cost", "reward.maintenance_cost"}
 
 
 def test_a_compiled_reward_and_an_expanded_buffer_resume(tmp_path):

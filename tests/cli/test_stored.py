@@ -34,7 +34,8 @@ def test_a_stored_run_resumes_with_its_config(run, mfoml):
     status, output, _ = mfoml("fit", "--ckpt_path=old/last.ckpt", "--trainer.max_epochs=3", "--trainer.max_steps=-1")
     assert (status, "iterations: 3" in output) == (0, True)
     assert len(Path("runs/fit-1/metrics.csv").read_text().splitlines()) == 4
-    assert torch.load("runs/fit-1/last.ckpt")["global_step"] == 3 * (1 if run.name == "paper" else 5)
+    before, after = (torch.load(f"{folder}/last.ckpt")["global_step"] for folder in ("old", "runs/fit-1"))
+    assert after - before == (1 if run.name == "paper" else 5)
 
 
 def test_a_stored_learner_loads_with_its_arguments_and_its_discount():

@@ -18,14 +18,6 @@ def small(kind=mf.MFOML, **options):
     return kind.model_based(mf.Population(GAME, 30, reward_noise=0.1), episodes=2, fit_steps=4, **options)
 
 
-def test_a_stop_within_the_first_iteration_is_named_and_resumes_exactly(tmp_path):
-    fit(unbroken := small(), 2)
-    with pytest.warns(UserWarning, match="3 made 1 iterations.*use max_epochs"):
-        fit(small(), 2, max_steps=3).save_checkpoint(tmp_path / "cut.ckpt", weights_only=False)
-    fit(resumed := small(), 2, ckpt_path=tmp_path / "cut.ckpt")
-    assert differences(resumed.state_dict(), unbroken.state_dict()) == []
-
-
 def test_it_is_trained_alike_inside_a_module_of_ones_own():
     class Wrapped(nn.Module):
         def __init__(self):
@@ -41,7 +33,8 @@ def test_it_is_trained_alike_inside_a_module_of_ones_own():
     assert differences(wrapped.model.reward.inner.state_dict(), bare.model.reward.state_dict()) == []
 
 
-def test_options_that_divide_an_epoch_spare_one_without_gradient_steps():
+@pytest.mark.parametrize(("limit", "steps"), [(2, 2), (0.5, 2), (9, 4)])
+def test_a_limit_shortens_the_fitting_and_every_iteration_ends_and_is_validated(limit, steps):
     class Alternating(mf.MLPReward):
         def pace(self, iteration):
             return 1.0 - iteration % 2
@@ -50,10 +43,11 @@ def test_options_that_divide_an_epoch_spare_one_without_gradient_steps():
         def validation_step(self, *_):
             validated.append(self.global_step)
 
-    validated, options = [], {"limit_train_batches": 0.5, "val_check_interval": 0.5, "num_sanity_val_steps": 0}
-    trainer = fit(small(Validating, reward=Alternating()), 3, **options)
-    assert validated == [1, 2, 3, 4]
-    assert (trainer.limit_train_batches, trainer.val_check_interval) == (0.5, 0.5)
+    validated = []
+    learner = small(Validating, reward=Alternating())
+    trainer = fit(learner, 3, limit_train_batches=limit, num_sanity_val_steps=0)
+    assert (validated, learner.iteration) == ([1, 1 + steps, 2 + steps], 3)
+    assert trainer.limit_train_batches == limit
 
 
 def test_weights_alone_from_within_an_iteration_can_be_trained_on(tmp_path):

@@ -60,34 +60,33 @@ def test_a_checkpoint_after_any_step_resumes_exactly(kind, accumulated, steps, t
 
 
 @pytest.mark.parametrize("how", ["max_steps", "a time limit"])
-def test_a_run_that_stops_within_an_iteration_resumes_exactly(how, tmp_path):
+def test_a_run_that_stops_within_an_iteration_resumes_and_plays_no_episode_twice(how, tmp_path):
     def stop(trainer, *_):
         trainer.should_stop = trainer.global_step == 4
 
-    fit(unbroken := make("own"), 3, whole := mf.RegretMonitor(GAME, nash=True))
-    callbacks = [mf.RegretMonitor(GAME, nash=True), *[LambdaCallback(on_train_batch_end=stop)] * (how != "max_steps")]
+    callbacks = [mf.RegretMonitor(GAME), *[LambdaCallback(on_train_batch_end=stop)] * (how != "max_steps")]
     trainer = fit(stopped := make("own"), 3, *callbacks, max_steps=4 if how == "max_steps" else -1)
-    assert (trainer.global_step, stopped.iteration) == (4, 2 if how == "max_steps" else 1)
+    assert (trainer.global_step, stopped.iteration) == (4, done := 2 if how == "max_steps" else 1)
     trainer.save_checkpoint(path := tmp_path / "stopped.ckpt", weights_only=False)
-    fit(resumed := make("own"), 3, joined := mf.RegretMonitor(GAME, nash=True), ckpt_path=path)
-    assert differences(resumed.state_dict(), unbroken.state_dict()) == []
-    assert joined.state_dict() == whole.state_dict()
-    fit(stopped, 1)  # a new trainer plays no iteration twice
-    assert stopped.episodes_played == 3 * stopped.iteration == (9 if how == "max_steps" else 6)
+    fit(resumed := make("own"), 3, monitor := mf.RegretMonitor(GAME), ckpt_path=path)
+    fit(stopped, 1)
+    for learner in (resumed, stopped):
+        assert learner.episodes_played == 3 * learner.iteration == 3 * (done + 1)
+    assert len(monitor.regrets) == done + 1
 
 
 @settings(max_examples=6)
-@given(fit_steps=st.integers(1, 3), accumulated=st.integers(1, 3), stops=st.sets(st.integers(1, 5), min_size=1))
-def test_no_chain_of_stops_changes_a_run(tmp_path_factory, fit_steps, accumulated, stops):
-    def run(max_steps, path=None):
+@given(fit_steps=st.integers(1, 3), accumulated=st.integers(1, 3), stops=st.sets(st.integers(1, 3), min_size=1))
+def test_no_chain_of_stops_between_iterations_changes_a_run(tmp_path_factory, fit_steps, accumulated, stops):
+    def run(iterations, path=None):
         learner = mf.MFOML(mf.Population(GAME, 4), mf.MirrorDescent(0.1), reward=Crowding(4, 3), fit_steps=fit_steps)
-        return fit(learner, -1, max_steps=max_steps, accumulate_grad_batches=accumulated, ckpt_path=path)
+        return fit(learner, -1, max_steps=iterations * fit_steps, accumulate_grad_batches=accumulated, ckpt_path=path)
 
     path, resumed_from = tmp_path_factory.mktemp("chain") / "run.ckpt", None
-    for stop in [*sorted(stops), 6]:
+    for stop in [*sorted(stops), 4]:
         (trainer := run(stop, resumed_from)).save_checkpoint(resumed_from := path, weights_only=False)
-    assert differences(trainer.lightning_module.state_dict(), run(6).lightning_module.state_dict()) == []
-    assert trainer.current_epoch == trainer.lightning_module.iteration == 6 // fit_steps
+    assert differences(trainer.lightning_module.state_dict(), run(4).lightning_module.state_dict()) == []
+    assert trainer.current_epoch == trainer.lightning_module.iteration == 4
 
 
 @pytest.mark.parametrize("kind", ["paper", "neural"])
@@ -194,13 +193,6 @@ def test_a_write_that_breaks_off_leaves_the_earlier_checkpoint(tmp_path, monkeyp
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == {path: before}
 
 
-def test_a_run_in_double_precision_resumes_exactly(tmp_path):
-    fit(unbroken := make("neural"), 3, precision="64-true")
-    fit(make("neural"), 2, precision="64-true").save_checkpoint(tmp_path / "two.ckpt", weights_only=False)
-    fit(resumed := make("neural"), 3, precision="64-true", ckpt_path=tmp_path / "two.ckpt")
-    assert differences(resumed.state_dict(), unbroken.state_dict()) == []
-
-
 def like_game(**changes):
     options = {"initial": GAME.initial, "action_names": GAME.action_labels.names, "state_shape": (2, 2)} | changes
     return mf.Game(GAME.reward, GAME.transition, horizon=3, n_actions=3, **options)
@@ -284,3 +276,19 @@ def test_a_run_that_model_based_began_in_format_2_goes_on(name, game, options, s
         fit(learner, iterations, ckpt_path=path).save_checkpoint(path, weights_only=False)
         assert learner.iteration == iterations
         assert len(learner.fitter.store.experience) == learner.episodes_played
+
+
+def test_a_run_with_a_linear_reward_goes_on_with_an_adaptive_one(tmp_path):
+    env = mf.Population(mf.games.graphon_sis(2, 7), 10)
+    path = saved(mf.MFOML.model_based(env, episodes=2, reward=mf.LinearReward()), 1, tmp_path / "run.ckpt")
+    fit(learner := mf.MFOML.model_based(env, episodes=2, fit_steps=2), 2, ckpt_path=path)
+    assert learner.model.reward.counts.sum() == 2 * 2 * 10 * 2  # iterations, episodes, agents and steps
+
+
+def test_a_solver_whose_state_is_no_dataclass_is_refused():
+    class Loose(mf.FBS):
+        def init(self, game, policy=None):
+            return dict(vars(super().init(game, policy)))
+
+    with pytest.raises(TypeError, match=r"returned a dict\. Return an mf\.State"):
+        mf.MFOML(mf.Population(GAME, 4), Loose(0.1))

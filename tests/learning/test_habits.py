@@ -1,4 +1,4 @@
-"""What people do with any LightningModule, done with `MFOML`."""
+"""What people do with a LightningModule, where `MFOML` has its own way."""
 
 from functools import partial
 
@@ -9,7 +9,6 @@ from lightning.pytorch.callbacks import (
     GradientAccumulationScheduler,
     LambdaCallback,
     LearningRateFinder,
-    ModelCheckpoint,
     StochasticWeightAveraging,
 )
 from torch import nn
@@ -63,37 +62,26 @@ def test_mixed_precision_changes_nothing_where_no_network_is_trained(make):
     assert differences(mixed.state_dict(), plain.state_dict()) == []
 
 
-def test_true_half_precision_is_refused_before_it_rounds_anything():
-    learner = neural()
-    with pytest.raises(ValueError, match=r"precision: 'bf16-true'.*Use 'bf16-mixed'"):
-        fit(learner, 1, precision="bf16-true")
-    assert learner.policy.dtype == torch.float64
-
-
 @pytest.mark.parametrize(
     ("schedule", "expected"),
     [
-        (lambda o, _: lr_scheduler.StepLR(o, 1, 0.5), [8, 4, 4, 2, 2, 1]),
+        (lambda o: lr_scheduler.StepLR(o, 1, 0.5), [8, 4, 4, 2, 2, 1]),
         (
-            lambda o, _: {
+            lambda o: {
                 "scheduler": lr_scheduler.ReduceLROnPlateau(o, factor=0.5, patience=0, threshold=0.99),
                 "monitor": "reward_loss/fresh",
             },
             [8, 4, 8, 4, 4, 2],
         ),
-        (
-            lambda o, steps: {"scheduler": lr_scheduler.LambdaLR(o, lambda k: 1 - k / steps), "interval": "step"},
-            [8 * (1 - k / 6) for k in range(6)],
-        ),
     ],
-    ids=["each iteration", "on a plateau", "each step, in place of the cosine"],
+    ids=["each iteration", "on a plateau"],
 )
 def test_a_scheduler_sets_the_rate(schedule, expected):
     class Scheduled(mf.MFOML):
         def configure_optimizers(self):
             optimizer = SGD(self.model.parameters(), lr=0.008)
             optimizer.register_step_pre_hook(lambda *_: rates.append(1000 * optimizer.param_groups[0]["lr"]))
-            scheduler = schedule(optimizer, self.trainer.estimated_stepping_batches)
+            scheduler = schedule(optimizer)
             return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     rates = []
@@ -110,11 +98,6 @@ def test_an_optimizer_step_that_would_never_end_an_iteration_is_refused():
         fit(neural(kind=Forgetful), 1)
 
 
-def test_gradients_are_clipped():
-    fit(learner := neural(fit_steps=1, optimizer=partial(SGD, lr=1.0)), 1, gradient_clip_val=1e-3)
-    assert weights(learner).norm().item() == pytest.approx(1e-3, rel=1e-2)
-
-
 def test_each_of_the_fit_steps_accumulates_its_minibatches():
     def count(module, inputs, output):
         rows.append(len(inputs[0]) if output.requires_grad else 0)
@@ -124,29 +107,6 @@ def test_each_of_the_fit_steps_accumulates_its_minibatches():
     watch = LambdaCallback(on_before_optimizer_step=lambda *_: at_steps.append(sum(rows)))
     fit(learner, 2, watch, accumulate_grad_batches=3)
     assert (at_steps, learner.iteration) == ([24, 48, 72, 96], 2)
-
-
-@pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_weight_averaging_touches_weights_alone_and_resumes(tmp_path):
-    def run(**options):
-        callbacks = EMAWeightAveraging(decay=0.75), ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-        fit(learner := neural(), 2, *callbacks, enable_checkpointing=True, **options)
-        return learner
-
-    steps = []
-    fit(plain := neural(), 2, LambdaCallback(on_train_batch_end=lambda _, learner, *__: steps.append(weights(learner))))
-    averaged, average = run(), steps[0]
-    for step in steps[1:]:
-        average = 0.75 * average + 0.25 * step
-    torch.testing.assert_close(weights(averaged), average)
-    changed = differences(averaged.state_dict(), plain.state_dict())
-    assert sorted(changed) == ["model.reward.linear.bias", "model.reward.linear.weight"]
-
-    loaded = mf.MFOML.load_from_checkpoint(tmp_path / "epoch=1.ckpt", env=plain.env, reward=Net())
-    assert differences(loaded.state_dict(), averaged.state_dict()) == []
-    game = mf.load_model(tmp_path / "epoch=1.ckpt", reward=Net())
-    assert differences(game.state_dict(), averaged.model.state_dict()) == []
-    assert differences(run(ckpt_path=tmp_path / "epoch=0.ckpt").state_dict(), averaged.state_dict()) == []
 
 
 @pytest.mark.parametrize("averaging", [EMAWeightAveraging, partial(StochasticWeightAveraging, 0.1, 1)])

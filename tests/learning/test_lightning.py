@@ -70,13 +70,12 @@ def test_every_iteration_reaches_every_logger(tmp_path, monitored):
     assert [float(row["regret"]) for row in rows if monitored] == pytest.approx(monitor.regrets)
 
 
-@pytest.mark.filterwarnings("ignore:The number of training batches")
 def test_with_gradient_steps_the_loggers_step_is_still_the_iteration(tmp_path):
     class Talkative(mf.MFOML):
         def training_step(self, batch, index):
-            super().training_step(batch, index)  # and the loss is not returned
             self.log("batch", float(index))
             self.log("mean_batch", float(index), on_step=False, on_epoch=True)
+            return super().training_step(batch, index)
 
         def on_train_epoch_end(self):
             self.log("done", float(self.iteration))

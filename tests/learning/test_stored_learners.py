@@ -54,6 +54,7 @@ def test_a_master_learner_loads_and_resumes(stored):
         assert mf.exploitability(game, policy).item() == pytest.approx(FIGURES["master"]["exploitability"], rel=1e-4)
     trainer = fit(mf.MasterLearner(game, starts=starts), 2, limit_train_batches=10, ckpt_path=stored("master"))
     assert trainer.global_step == 20
+    assert trainer.optimizers[0].param_groups[0]["step"] == 21  # its first only fills the state
 
 
 def test_an_inverse_game_loads_and_resumes(stored):

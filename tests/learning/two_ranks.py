@@ -1,4 +1,4 @@
-"""Run by test_distributed.py. Lightning starts the second process. Each rank saves what it ended with."""
+"""Run by test_learners.py. Lightning starts the second process. Each rank saves what it ended with."""
 
 import sys
 from pathlib import Path
@@ -6,9 +6,10 @@ from pathlib import Path
 import torch
 
 import mfoml_torch as mf
-from tests.training import Crowding, Recording, fit
+from tests.learning.learners import make, train
+from tests.training import Crowding, Recording
 
-folder, game = Path(sys.argv[1]), mf.games.congestion(3, 4)
+folder, game, runs = Path(sys.argv[1]), mf.games.congestion(3, 4), {}
 NETWORKS = {"episodes": 5, "fit_steps": 3, "capacity": 8}
 LEARNERS = {
     "tabular": lambda env: mf.MFOML(env, episodes=lambda k: 2 * k - 1, observe="all"),
@@ -17,20 +18,29 @@ LEARNERS = {
 }
 
 
-def run(name, kind, ckpt_path=None, **options):
-    env, monitor = Recording(mf.Population(game, 10, reward_noise=0.1)), mf.RegretMonitor(game)
-    learner = LEARNERS[kind](env)
-    options |= {"accelerator": "cpu", "devices": 2, "strategy": "ddp", "accumulate_grad_batches": 2}
-    trainer = fit(learner, 3, monitor, ckpt_path=ckpt_path, **options)
+def run(name, learner, epochs, *callbacks, **options):
+    trainer = train(learner, epochs, *callbacks, accelerator="cpu", devices=2, strategy="ddp", **options)
     trainer.save_checkpoint(folder / f"{name}.ckpt", weights_only=False)
-    rewards = torch.cat([batch[0][2] for batch in env.batches])
-    result = {"state": learner.state_dict(), "rewards": rewards, "regret": monitor.regret}
-    result["scores"] = trainer.validate(learner, verbose=False)
-    torch.save(result, folder / f"{name}-{trainer.global_rank}.pt")
-    trainer.strategy.barrier()
+    scores = trainer.validate(learner, verbose=False)
+    runs[name] = {"state": learner.state_dict(), "scores": scores}
+    return trainer
+
+
+def play(name, kind, epochs=3, **options):
+    env, monitor = Recording(mf.Population(game, 10, reward_noise=0.1)), mf.RegretMonitor(game)
+    run(name, LEARNERS[kind](env), epochs, monitor, accumulate_grad_batches=2, **options)
+    played = env.batches[: epochs - (kind == "tabular" and torch.distributed.get_rank())]  # one episode is not shared
+    runs[name] |= {"regret": monitor.regret, "seen": torch.cat([batch[0][2] for batch in played])}
 
 
 for kind in LEARNERS:
-    run(kind, kind)
-run("stopped", "neural", max_steps=5)
-run("resumed", "neural", folder / "stopped.ckpt")
+    play(kind, kind)
+play("stopped", "neural", 2)
+play("resumed", "neural", ckpt_path=folder / "stopped.ckpt")
+run("inverse", make(mf.InverseGame), 3)
+master, shocks = make(mf.MasterLearner), []
+master.game.reward.register_forward_hook(lambda module, arguments, result: shocks.append(arguments[2]))
+trainer = run("master", master, 2)
+runs["master"]["seen"] = shocks[0]
+torch.save(runs, folder / f"{trainer.global_rank}.pt")
+trainer.strategy.barrier()

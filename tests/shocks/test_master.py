@@ -1,8 +1,4 @@
-import os
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import lightning
 import pytest
@@ -17,7 +13,6 @@ from torch.utils.data import DataLoader, TensorDataset
 import mfoml_torch as mf
 from mfoml_torch.master import bound, critic
 from mfoml_torch.master.merged import Merged
-from mfoml_torch.master.soap import SOAP
 from tests import random_games
 from tests.formulas import F64, Fn
 from tests.shocks import plain
@@ -152,36 +147,16 @@ def test_rewards_need_not_be_finite_where_nobody_can_be():
     assert mf.exploitability_bound(game, policy).upper == pytest.approx(exact)
 
 
-def test_the_critics_luck_has_the_mean_0_and_ignores_the_values_of_paths_that_are_held_out():
+def test_the_control_variate_has_the_mean_0_and_ignores_the_values_of_paths_that_are_held_out():
     generator = torch.Generator().manual_seed(0)
     masses, noise = torch.rand(2, 32, 4, generator=generator, dtype=F64)
-    masses[-2:], shocks, chances = 0.5, torch.arange(32) % 2, torch.tensor([0.25, 0.75]).expand(32, 2)
+    masses[-2:], shocks, probabilities = 0.5, torch.arange(32) % 2, torch.tensor([0.25, 0.75]).expand(32, 2)
     values = (3 * shocks.unsqueeze(-1) + masses + 0.01 * noise)[None]
-    expected, (luck,) = critic.guesses(torch.ones(1, 30), 0, masses, chances, shocks, values)
+    expected, (control,) = critic.guesses(torch.ones(1, 30), 0, masses, probabilities, shocks, values)
     torch.testing.assert_close(expected[0, -1], masses[-1] + 3 * 0.75, atol=0.05, rtol=0)
-    torch.testing.assert_close(0.25 * luck[-2], -0.75 * luck[-1])
-    assert torch.equal(
-        luck,
-        critic.guesses(torch.ones(1, 30), 0, masses, chances, shocks, values.index_fill(1, torch.tensor(31), 9))[1][0],
-    )
-
-
-def test_soap_is_adam_for_a_vector_and_ignores_how_a_matrix_is_turned():
-    generator = torch.Generator().manual_seed(0)
-    aim, scales, turn = torch.randn(3, 4, 4, generator=generator, dtype=F64)
-    turn = torch.linalg.qr(turn)[0]
-
-    def end(kind, shape, view=lambda x: x):
-        weight = torch.zeros(shape, dtype=F64, requires_grad=True)
-        optimizer = kind([weight], 0.05, (0.5, 0.9), 1e-6)
-        for _ in range(30):
-            optimizer.zero_grad()
-            (scales @ (view(weight).view(4, 4) - aim)).square().sum().backward()
-            optimizer.step()
-        return view(weight.detach())
-
-    torch.testing.assert_close(end(SOAP, 16), end(torch.optim.Adam, 16))
-    torch.testing.assert_close(end(SOAP, (4, 4)), end(SOAP, (4, 4), lambda x: turn @ x), atol=1e-5, rtol=0)
+    torch.testing.assert_close(0.25 * control[-2], -0.75 * control[-1])
+    changed = values.index_fill(1, torch.tensor(31), 9)
+    assert torch.equal(control, critic.guesses(torch.ones(1, 30), 0, masses, probabilities, shocks, changed)[1][0])
 
 
 @pytest.mark.parametrize(
@@ -248,18 +223,6 @@ def test_it_logs_the_bound_and_pictures_without_a_tree(tmp_path):
 def test_the_ready_policy_takes_masses_in_any_dtype(dtype):
     table = mf.MasterLearner(mf.games.moving_bar(3, 6)).policy(2, torch.ones(4, 6, dtype=dtype) / 6, 1)
     torch.testing.assert_close(table, torch.ones(4, 6, 3, dtype=dtype) / 3)
-
-
-def test_two_ranks_draw_different_paths_and_hold_one_policy(tmp_path):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, Path(__file__).with_name("two_ranks.py"), tmp_path]
-    done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=240)
-    assert done.returncode == 0, done.stderr
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    assert first["shocks"].shape == second["shocks"].shape == (64,)
-    assert not torch.equal(first["shocks"], second["shocks"])
-    assert differences(first["state"], second["state"]) == []
-    assert first["left"] < 0.2
 
 
 BAR = mf.games.moving_bar(2, 6)

@@ -1,4 +1,4 @@
-"""What a master policy should do next: a step of mirror descent along sampled histories, as targets to imitate."""
+"""What a master policy should do next: a step of mirror descent along sampled histories, as regression targets."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -22,7 +22,7 @@ _FLOOR = 0.1
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Targets:
     """R situations, `t` and `shock` `[R]` and `mass` `[R, S]`, with the logits `[R, S, A]` of a `target` policy.
 
     Attributes:
@@ -41,7 +41,7 @@ class Lesson:
 
     @classmethod
     def along(cls, paths: Paths, n_steps: int, progress: float) -> Self:
-        """Return the lesson for `n_steps` gradient steps, when this share of the training is done."""
+        """Return the targets for `n_steps` gradient steps, when this share of the training is done."""
         sampler, shocks, horizon = paths.sampler, paths.histories.shocks, paths.sampler.horizon
         times = torch.arange(horizon, device=shocks.device).unsqueeze(-1).expand_as(shocks)
         mass, allowed = torch.stack(paths.masses[:horizon]), sampler.allowed(times[:, :1])
