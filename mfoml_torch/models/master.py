@@ -16,7 +16,7 @@ from mfoml_torch.models.estimator import as_features
 _HIDDEN, _BUMPS = 128, 32
 # The tables of logits hold about this many weights, or else this few tables.
 _TABLE_WEIGHTS, _FEWEST_TABLES = 2**19, 8
-# Adam moves all weights at one pace, and a logit has far to go.
+# Adam moves all weights at one rate, and a logit has far to go.
 _GAIN = 8.0
 
 

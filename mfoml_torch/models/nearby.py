@@ -14,7 +14,7 @@ from mfoml_torch.models.neural import CalibratedReward
 # The first widths of the neighbourhoods, in distances between neighbours.
 _WIDTHS = (0.6, 1.0, 2.0, 4.0)
 _TOTALS, _MIXTURES, _BUMPS = 4, 2, 8
-# Adam moves all weights at one pace. Factors speed up the few that all states share, and slow down the many that
+# Adam moves all weights at one rate. Factors speed up the few that all states share, and slow down the many that
 # would fit noise.
 _FAST, _SLOW = 3.0, 0.1
 # It is trusted up to this many times the largest crowd that a state has held. Twice that costs this many deviations of

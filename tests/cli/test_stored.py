@@ -10,6 +10,7 @@ import torch
 import mfoml_torch as mf
 from mfoml_torch.core.storage import FORMAT_VERSION
 from tests import reference
+from tests.training import fit
 
 STORED = Path(__file__).parents[1] / "stored"
 VERSIONS = [STORED / str(version) for version in range(1, FORMAT_VERSION + 1)]
@@ -44,6 +45,8 @@ def test_a_stored_learner_loads_with_its_arguments_and_its_discount():
     learner = mf.MFOML.load_from_checkpoint(STORED / "2/adaptive.ckpt", env=mf.Population(game, 4))
     assert (learner.iteration, learner.episodes, type(learner.solver)) == (2, 3, mf.FullSolve)
     assert mf.load_model(STORED / "2/adaptive.ckpt").discount == 0.9
+    fit(learner, 3, ckpt_path=STORED / "2/adaptive.ckpt")
+    assert (learner.iteration, learner.episodes_played) == (3, 9)
 
 
 def test_a_learner_of_format_1_loads_and_warns_of_the_arguments_that_it_lacks():
