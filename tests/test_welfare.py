@@ -109,6 +109,15 @@ def test_a_hidden_peak_is_searched_for_and_no_optimum_is_claimed(reward, n_actio
         mf.price_of_anarchy(game, optimum.policy)
 
 
+@pytest.mark.parametrize("penalty", [lambda share: 1e9 * share, lambda share: 1e12 + 0 * share])
+def test_a_huge_penalty_on_another_action_hides_no_optimum(penalty):
+    def reward(flow):
+        return torch.cat([1 + 0 * flow[..., :4], 2 * flow[..., 4:5] ** 2, -penalty(flow[..., 5:])], -1)
+
+    optimum = mf.social_optimum(one_state(reward, 6))
+    assert optimum.welfare == pytest.approx(2)
+
+
 def test_of_several_equilibria_the_worst_must_be_named():
     standards = one_state(lambda x: x * torch.tensor([2, 1]), 2)  # the equilibria earn 2, 1 and 2/3
     spillover = one_state(lambda x: 1 + x[..., :1], 2)  # monotone, but every policy is an equilibrium

@@ -30,7 +30,7 @@ _POWERS = 1, 4, 16
 # How much of the mass is left elsewhere, on the way to a vertex.
 _REMAINDERS = 1, 0.97, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 1e-3, 1e-6
 # A rise below this share of the steepest slope is rounding. A slope must be `_STRICT` to count as one.
-_FLAT, _STRICT = 1e-10, 1e-4
+_FLAT, _STRICT = 1e-13, 1e-4
 
 
 class Curvature:

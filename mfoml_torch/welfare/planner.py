@@ -112,10 +112,11 @@ def _optimum(game: Game, layout: Layout, curvature: Curvature, initial_policy: T
         starts.append(normalised(flat.padded(first_policy("initial_policy", game, initial_policy)).double()))
     with provisional():
         best, upper = _searched(search, curvature, starts)
-    policy, flow = layout.public(best.policy.to(game.initial)), Evaluation(flat, best.policy).flow.to(game.initial)
+    policy, here = layout.public(best.policy.to(game.initial)), Evaluation(flat, best.policy)
     check_policy(game, policy)
-    converged = upper - best.welfare <= _GAP / _TOLERANCE * search.tol
-    return Optimum(policy, layout.public_flow(flow), best.welfare, max(upper, best.welfare), converged)
+    welfare = here.welfare().item()  # the search's own figure has a trace of every action
+    converged = upper - welfare <= _GAP / _TOLERANCE * search.tol
+    return Optimum(policy, layout.public_flow(here.flow.to(game.initial)), welfare, max(upper, welfare), converged)
 
 
 def _searched(search: Search, curvature: Curvature, starts: list[Tensor]) -> tuple[Point, float]:
