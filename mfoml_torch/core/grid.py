@@ -21,10 +21,14 @@ MAX_NODES = 10_000_000
 
 @dataclass
 class Edges:
-    """Grids put a point that lies d outside at `rebound`·d within. They note whether any has `passed` an edge."""
+    """Grids put a point that lies d outside at `rebound`·d within. They note whether any has `passed` an edge.
+
+    With a rebound they note the `farthest` d too, in lengths of its axis, if that is above 1.
+    """
 
     rebound: int = 0
     passed: bool = False
+    farthest: float = 1.0
 
 
 _edges: ContextVar[Edges | None] = ContextVar("edges", default=None)
@@ -226,7 +230,10 @@ def _inside(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     if (edges := _edges.get()) is None:
         return clamped
     edges.passed = edges.passed or bool(all_entries(clamped != x).any())
-    return (clamped + edges.rebound * (clamped - x)).clamp(low, high) if edges.rebound else clamped
+    if not edges.rebound:
+        return clamped
+    edges.farthest = max(edges.farthest, ((clamped - x).abs() / (high - low)).nan_to_num(posinf=0).max().item())
+    return (clamped + edges.rebound * (clamped - x)).clamp(low, high)
 
 
 def _closing_gap(name: str, line: Tensor, periodic: object) -> float:

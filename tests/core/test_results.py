@@ -59,6 +59,19 @@ def test_a_walk_has_its_value_without_the_edge_or_is_refused(top, horizon, speed
             mf.solve(game)
 
 
+def test_a_gain_outside_is_seen_after_a_long_jump_for_a_minority_and_with_growing_returns():
+    jump, minority, growing = (
+        walk(1, [0, 5], 1, prize=0.2),
+        walk(10, [0, 1], shares=[0.995, 0.005]),
+        walk(5, [0, 1], 15),
+    )
+    minority.initial = torch.eye(11, dtype=F64)[[0, 9]]
+    growing.terminal_reward = Fn(lambda *_: torch.arange(6).double() ** 2 / 100)  # 15 steps would gain 2.25 - 1.5
+    for game in (jump, minority, growing):
+        with pytest.raises(ValueError, match="would gain by leaving"):
+            mf.solve(game)
+
+
 def test_the_flow_of_agents_who_stay_is_right_whatever_they_could_gain():
     game, stay = walk(1, [0, 1]), doubles([1, 0]).expand(3, 2, 2)
     assert mf.induced_flow(game, stay)[:, 0, 0].tolist() == [1, 1, 1]
@@ -88,22 +101,22 @@ def test_a_transition_of_ones_own_is_checked_through_its_grid(horizon, by):
         mf.solve(game)
 
 
-def reverting(edge, horizon):
+def reverting(edge, horizon, discount=0.95):
     """x' = 0.8 x + 0.6 ε has the variance 1, and x² is the cost."""
     x, kicks = torch.arange(-edge, edge + 0.01, 0.1, dtype=F64), torch.linspace(-4, 4, 17, dtype=F64)
     moves = mf.Dynamics(
         mf.Grid(x), lambda *_: 0.8 * x.view(-1, 1, 1, 1) + 0.6 * kicks[:, None], (-(kicks**2) / 2).softmax(0)
     )
-    return mf.Game(Fn(lambda *_: -(x[:, None] ** 2)), moves, (-(x**2) / 2).softmax(0), horizon, 1, discount=0.95)
+    return mf.Game(Fn(lambda *_: -(x[:, None] ** 2)), moves, (-(x**2) / 2).softmax(0), horizon, 1, discount=discount)
 
 
-@pytest.mark.parametrize("horizon", [60, None])
-def test_a_thin_tail_of_noise_passes_and_a_thick_one_does_not(horizon):
-    solution = mf.solve(reverting(3.5, horizon))
+@pytest.mark.parametrize(("horizon", "discount"), [(60, 0.95), (None, 0.95), (None, 0.9999)])
+def test_a_thin_tail_of_noise_passes_and_a_thick_one_does_not(horizon, discount):
+    solution = mf.solve(reverting(3.5, horizon, discount))
     value = (solution.flow.sum(-1) * solution.values).view(-1, 71)[0].sum().item()
-    assert value == pytest.approx(-(1 - 0.95 ** (horizon or torch.inf)) / 0.05, rel=0.01)
+    assert value == pytest.approx(-(1 - discount ** (horizon or torch.inf)) / (1 - discount), rel=0.01)
     with pytest.raises(ValueError, match="grid"):
-        mf.solve(reverting(2.0, horizon))
+        mf.solve(reverting(2.0, horizon, discount))
 
 
 class Ferry(nn.Module):

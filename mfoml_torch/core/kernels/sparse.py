@@ -1,7 +1,7 @@
 """A kernel with a few listed next states for each pair."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -31,7 +31,9 @@ class SparseKernel(Kernel):
         return (self.probabilities,) if self.successors.ndim == 3 else (self.probabilities, self.successors)
 
     def like(self, probabilities: Tensor, successors: Tensor | None = None) -> Kernel:
-        return type(self)(probabilities, self.successors if successors is None else successors)
+        return replace(
+            self, probabilities=probabilities, successors=self.successors if successors is None else successors
+        )
 
     def joined(self, later: Sequence[Kernel]) -> Kernel:
         if self.successors.ndim == 3 and all(kernel.targets is self.successors for kernel in later):
