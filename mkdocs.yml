@@ -82,7 +82,6 @@ plugins:
           paths: [.]
           options:
             allow_inspection: false
-            extensions: ["docs/hooks.py:FunctionsBeforeTheirFiles"]
             filters: ["!^_", "!^extra_repr$"]
             members_order: source
             merge_init_into_class: true

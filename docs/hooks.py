@@ -22,17 +22,6 @@ LINK = re.compile(r"^(`{3,}).*?^\1$|(?<=\]\()(?P<path>[^:)#\s]+)(?=[)#])", re.DO
 NAME = re.compile(r"`mf\.([\w.]+)`")
 
 
-class FunctionsBeforeTheirFiles(griffe.Extension):
-    """Lets `games.sis` mean the function, as it does in Python, and not the file that defines it."""
-
-    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
-        for package in [pkg, *(module for module in pkg.modules.values() if not module.is_alias)]:
-            for name in package.exports or ():
-                member = package.members.get(name)
-                if member is not None and not member.is_alias and member.is_module and name in member.members:
-                    package.members[name] = griffe.Alias(name, member.members[name], parent=package)
-
-
 def topics() -> dict[str, list[str]]:
     """Return the names under each heading of reference.md."""
     sections = re.split(r"^## ", (DOCS / "reference.md").read_text(encoding="utf-8"), flags=re.MULTILINE)[1:]

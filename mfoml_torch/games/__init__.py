@@ -4,34 +4,34 @@ A game's constants are frozen parameters of its modules. To fit one, call `requi
 `game.reward.crowding.requires_grad_()`.
 """
 
-from mfoml_torch.games.ad_auction import ad_auction
-from mfoml_torch.games.aiyagari import aiyagari
-from mfoml_torch.games.aiyagari_path import aiyagari_path
-from mfoml_torch.games.beach_bar import beach_bar
-from mfoml_torch.games.bottleneck import bottleneck
-from mfoml_torch.games.building_evacuation import building_evacuation
-from mfoml_torch.games.bus_engines import bus_engines
-from mfoml_torch.games.congested_crowd import congested_crowd
-from mfoml_torch.games.congestion import congestion
-from mfoml_torch.games.crowd_motion import crowd_motion
-from mfoml_torch.games.dynamic_routing import dynamic_routing
-from mfoml_torch.games.economy import economy
-from mfoml_torch.games.equilibrium_price import equilibrium_price
-from mfoml_torch.games.ev_charging import ev_charging
-from mfoml_torch.games.garnet import garnet
-from mfoml_torch.games.graphon_sis import graphon_sis
-from mfoml_torch.games.kuramoto import kuramoto
-from mfoml_torch.games.left_right import left_right
-from mfoml_torch.games.linear_quadratic import linear_quadratic
-from mfoml_torch.games.moving_bar import moving_bar
-from mfoml_torch.games.new_strain import new_strain
-from mfoml_torch.games.nonlocal_aversion import nonlocal_aversion
-from mfoml_torch.games.predator_prey import predator_prey
-from mfoml_torch.games.random_linear import random_linear
-from mfoml_torch.games.rock_paper_scissors import rock_paper_scissors
-from mfoml_torch.games.sis import sis
-from mfoml_torch.games.trade_crowding import trade_crowding
-from mfoml_torch.games.treasure_hunting import treasure_hunting
+from mfoml_torch.games.classic.beach_bar import beach_bar
+from mfoml_torch.games.classic.building_evacuation import building_evacuation
+from mfoml_torch.games.classic.congestion import congestion
+from mfoml_torch.games.classic.crowd_motion import crowd_motion
+from mfoml_torch.games.classic.equilibrium_price import equilibrium_price
+from mfoml_torch.games.classic.left_right import left_right
+from mfoml_torch.games.classic.linear_quadratic import linear_quadratic
+from mfoml_torch.games.classic.random_linear import random_linear
+from mfoml_torch.games.classic.rock_paper_scissors import rock_paper_scissors
+from mfoml_torch.games.classic.sis import sis
+from mfoml_torch.games.classic.treasure_hunting import treasure_hunting
+from mfoml_torch.games.published.ad_auction import ad_auction
+from mfoml_torch.games.published.aiyagari_path import aiyagari_path
+from mfoml_torch.games.published.bottleneck import bottleneck
+from mfoml_torch.games.published.congested_crowd import congested_crowd
+from mfoml_torch.games.published.ev_charging import ev_charging
+from mfoml_torch.games.published.garnet import garnet
+from mfoml_torch.games.published.graphon_sis import graphon_sis
+from mfoml_torch.games.published.kuramoto import kuramoto
+from mfoml_torch.games.published.nonlocal_aversion import nonlocal_aversion
+from mfoml_torch.games.published.predator_prey import predator_prey
+from mfoml_torch.games.published.trade_crowding import trade_crowding
+from mfoml_torch.games.roads.dynamic_routing import dynamic_routing
+from mfoml_torch.games.shocks.economy import economy
+from mfoml_torch.games.shocks.moving_bar import moving_bar
+from mfoml_torch.games.shocks.new_strain import new_strain
+from mfoml_torch.games.stationary.aiyagari import aiyagari
+from mfoml_torch.games.stationary.bus_engines import bus_engines
 
 __all__ = [
     "ad_auction",

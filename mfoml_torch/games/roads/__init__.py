@@ -1,1 +1,1 @@
-"""What `dynamic_routing` is made of: its tables, the network, the length and number of steps, and the traffic."""
+"""Road networks: `dynamic_routing`, its tables, the length and number of its steps, and the traffic."""

@@ -1,0 +1,1 @@
+"""Small games that solvers are tested on."""

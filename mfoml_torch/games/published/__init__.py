@@ -1,0 +1,1 @@
+"""Games after published models, with a horizon."""
