@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import lowered, replaced
-from mfoml_torch.core.master import CheckedPolicy
-from mfoml_torch.core.structure import Structure
+from mfoml_torch.engine.structure import Structure
+from mfoml_torch.game.game import lowered, replaced
+from mfoml_torch.game.master import CheckedPolicy
 from mfoml_torch.master.histories import Histories
 from mfoml_torch.master.paths import Paths, Sampler
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from mfoml_torch import games, interop
 from mfoml_torch.choices.fit import Fit, fit_game
-from mfoml_torch.core.distributions import policy_from_flow
-from mfoml_torch.core.flows import best_response, exploitability, induced_flow, q_values
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.grid import Dynamics, Grid
-from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.engine.distributions import policy_from_flow
+from mfoml_torch.engine.modes import NoGradient
+from mfoml_torch.game.flows import best_response, exploitability, induced_flow, q_values
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.grid import Dynamics, Grid
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 from mfoml_torch.master.bound import exploitability_bound
 from mfoml_torch.models.adaptive import AdaptiveReward
@@ -19,7 +19,6 @@ from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.nearby import NearbyReward
 from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
-from mfoml_torch.models.saving import load_model, load_policy
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.population.acting import act
 from mfoml_torch.population.deviation.gain import DeviationGain, deviation_gain
@@ -43,6 +42,7 @@ from mfoml_torch.solvers.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution
 from mfoml_torch.solvers.solve import solve
 from mfoml_torch.solvers.tuning import tune
+from mfoml_torch.storage.saving import load_model, load_policy
 from mfoml_torch.welfare.planner import Optimum, price_of_anarchy, social_optimum
 from mfoml_torch.welfare.returns import social_welfare
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import shape_by_step
+from mfoml_torch.game.game import shape_by_step
 from tests.choices.examples import bus_log
 
 ROOT = Path(__file__).parents[1]

@@ -7,7 +7,7 @@ from scipy import special
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import replaced
+from mfoml_torch.game.game import replaced
 from mfoml_torch.games.parts import FixedKernel
 from tests import random_games, reference
 from tests.formulas import Fn
@@ -197,7 +197,7 @@ def test_a_slow_leak_through_a_state_is_no_outbreak():
 
 
 def test_a_flow_that_never_settles_is_an_error(monkeypatch):
-    monkeypatch.setattr("mfoml_torch.core.timelines.settling.MOST_STEPS", 512)
+    monkeypatch.setattr("mfoml_torch.engine.timelines.settling.MOST_STEPS", 512)
     fleeing = mf.Game.from_functions(
         lambda t, x: -x, lambda t, x: (-20 * x.sum(-1)).softmax(0).expand(2, 1, 2), [0.9, 0.1], None, 1, discount=0.9
     )

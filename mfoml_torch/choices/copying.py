@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from mfoml_torch.core.game import Game, lowered
-from mfoml_torch.core.modes import evaluating
-from mfoml_torch.core.structure import Structure
+from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.engine.structure import Structure
+from mfoml_torch.game.game import Game, lowered
 
 
 def independent_copy(game: Game) -> Game:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_named, as_vector, assign, log_likelihood, trainable
-from mfoml_torch.core.game import in_use, plain_discount
-from mfoml_torch.core.jacobian import pulled_back
-from mfoml_torch.core.modes import NoGradient, differentiating
+from mfoml_torch.engine.jacobian import pulled_back
+from mfoml_torch.engine.modes import NoGradient, differentiating
+from mfoml_torch.game.game import in_use, plain_discount
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 
 # In forward mode each parameter may carry its own copy of all kernels. Together they stay within 512 MiB.

@@ -14,11 +14,11 @@ from mfoml_torch.choices.information import KINDS
 from mfoml_torch.choices.likelihood import as_counts, as_named, as_vector, assign, trainable
 from mfoml_torch.choices.scoring import FisherScoring
 from mfoml_torch.choices.starts import best_search
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, check_game
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.results import check_policy, provisional
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.game.game import Game, check_game
+from mfoml_torch.game.results import check_policy, provisional
 from mfoml_torch.solvers.solution import Solution
 from mfoml_torch.solvers.solve import solve
 

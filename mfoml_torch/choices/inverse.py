@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, as_counts, log_likelihood, observed_policy, trainable
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, check_game
-from mfoml_torch.core.results import check_policy, final_results, provisional
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.game.game import Game, check_game
+from mfoml_torch.game.results import check_policy, final_results, provisional
 from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
 from mfoml_torch.learning.fitting import MakeOptimizer, check_optimizer
 

@@ -8,13 +8,13 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.flows import q_values
-from mfoml_torch.core.game import Game, check_game, lowered, replaced
-from mfoml_torch.core.modes import eager, evaluating
-from mfoml_torch.core.structure import ignores_flow
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.modes import eager, evaluating
+from mfoml_torch.engine.structure import ignores_flow
+from mfoml_torch.game.flows import q_values
+from mfoml_torch.game.game import Game, check_game, lowered, replaced
 from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
 

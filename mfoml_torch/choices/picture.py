@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from mfoml_torch.core.game import Game
+from mfoml_torch.game.game import Game
 from mfoml_torch.plots.table import drawn
 
 _MAX_ACTIONS, _MAX_NAMES, _COLUMNS = 5, 12, 3

@@ -14,8 +14,8 @@ from torch import Tensor
 from mfoml_torch.choices.derivatives import gradient_of, jacobian_of
 from mfoml_torch.choices.information import FLAT, Information
 from mfoml_torch.choices.likelihood import Logits, as_vector, assign, log_likelihood, trainable
-from mfoml_torch.core import checks
-from mfoml_torch.core.modes import NoGradient
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import NoGradient
 from mfoml_torch.solvers.solution import NotConverged
 
 # A parameter that diverges gains one digit of probability in about two steps, and other fits need far fewer.

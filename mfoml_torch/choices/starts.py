@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mfoml_torch.choices.likelihood import Logits, Responses, as_vector, assign, observed_policy, trainable
 from mfoml_torch.choices.scoring import OUT_OF_BOUNDS, FisherScoring
-from mfoml_torch.core.flows import induced_flow
-from mfoml_torch.core.game import Game
+from mfoml_torch.game.flows import induced_flow
+from mfoml_torch.game.game import Game
 
 # Two policies that differ by less than this are one equilibrium.
 _SAME = 1e-5

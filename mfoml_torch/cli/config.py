@@ -11,8 +11,8 @@ import yaml
 from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, get_loader
 
 from mfoml_torch import games
-from mfoml_torch.core import storage
-from mfoml_torch.core.game import Game
+from mfoml_torch.game.game import Game
+from mfoml_torch.storage import files
 
 _DEFAULT_GAME = "congestion"
 _MAX_BYTES = 2**24
@@ -50,7 +50,7 @@ class _ConfigInFolder(ActionConfigFile):
 
 def add_version(parser: ArgumentParser) -> None:
     """Add the key `format_version`."""
-    parser.add_argument("--format_version", type=int, default=storage.FORMAT_VERSION, help="That of this config.")
+    parser.add_argument("--format_version", type=int, default=files.FORMAT_VERSION, help="That of this config.")
 
 
 def add_game(parser: ArgumentParser, use: str = f"By default {_DEFAULT_GAME}.") -> None:
@@ -76,7 +76,7 @@ def expanded(options: list[str], default_game: str | None = _DEFAULT_GAME) -> li
             continue
         if not equals and not (value := next(rest, "")):
             raise ValueError(f"{key}: expected a value.")
-        path = storage.as_path(value)
+        path = files.as_path(value)
         folder, config = (
             (path.parent, read(path)) if key in ("-c", "--config") else (Path(), {"game": _parsed(value, key)})
         )
@@ -95,7 +95,7 @@ def _take_game(config: dict[str, Any], folder: Path) -> str | None:
     game = config.pop("game", None)
     if isinstance(game, str):
         is_file = game.lower().endswith((".yaml", ".yml", ".json"))
-        game = read(folder / storage.as_path(game)) if is_file else {"class_path": game}
+        game = read(folder / files.as_path(game)) if is_file else {"class_path": game}
     named = _full_path(str(game.pop("class_path"))) if isinstance(game, dict) and "class_path" in game else None
     config.update({"game": game} if game else {})
     return named
@@ -147,7 +147,7 @@ def read(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise ValueError(f"{path}: expected keys with values, as --print_config shows them.")
     version = config.pop("format_version", 1)  # all versions so far read alike
-    storage.check_version(int(version) if str(version).isdecimal() else version, str(path))
+    files.check_version(int(version) if str(version).isdecimal() else version, str(path))
     return config
 
 

@@ -10,8 +10,8 @@ from mfoml_torch.choices.fit import fit_game, rows_of
 from mfoml_torch.choices.information import KINDS
 from mfoml_torch.choices.picture import observed_and_fitted
 from mfoml_torch.cli import config, results
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game
+from mfoml_torch.engine import checks
+from mfoml_torch.game.game import Game
 from mfoml_torch.logs.counts import read_counts
 from mfoml_torch.logs.estimate import estimate
 

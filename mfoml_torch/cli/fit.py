@@ -20,11 +20,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from mfoml_torch import plots
 from mfoml_torch.cli import config, results, trust
 from mfoml_torch.cli.progress import RunProgressBar
-from mfoml_torch.core import storage
 from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.learning.monitor import RegretMonitor
 from mfoml_torch.population.simulator import Population
+from mfoml_torch.storage import files
 
 
 def run(options: list[str]) -> None:
@@ -34,8 +34,8 @@ def run(options: list[str]) -> None:
     harmless = "LeafSpec|LightningCLI's args parameter|smaller than the logging interval|fit-[0-9]+ exists and is not"
     warnings.filterwarnings("ignore", message=f".*({harmless}).*")
     checkpoint = config.value_of(options, "--ckpt_path")
-    if checkpoint and not storage.is_url(checkpoint) and not config.value_of(options, "-c", "--config"):
-        beside = storage.as_path(checkpoint).with_name("config.yaml")
+    if checkpoint and not files.is_url(checkpoint) and not config.value_of(options, "-c", "--config"):
+        beside = files.as_path(checkpoint).with_name("config.yaml")
         if beside.is_file():
             if foreign := trust.foreign_part(config.read(beside), beside.parent):
                 raise ValueError(
@@ -111,7 +111,7 @@ class _Fit(LightningCLI):
     def instantiate_classes(self) -> None:
         made = self.config_init = self.parser.instantiate(self.config)
         if made.ckpt_path is not None:
-            storage.read(made.ckpt_path)
+            files.read(made.ckpt_path)
         env = Population(made.game, **made.population) if made.env is None else _own_environment(made.env)
         self.learner = MFOML(env, **made.model, seed=int(made.seed_everything))
         self.recorder = _Recorder()
@@ -129,7 +129,7 @@ class _Fit(LightningCLI):
         """Fit, and leave the results in a new folder."""
         settings, trainer, learner = self.config.clone(), self.trainer, self.learner
         # Of several processes, only the first writes.
-        root = storage.as_path(trainer.default_root_dir)
+        root = files.as_path(trainer.default_root_dir)
         folder = results.new_folder(root, "fit") if trainer.is_global_zero else root / "unused"
         self.recorder.dirpath = str(folder)
         if settings.trainer.logger in (None, True):
@@ -150,7 +150,7 @@ class _Fit(LightningCLI):
         if not trainer.is_global_zero:
             return
         # From the file, since a strategy that spawns its processes hands no callback back.
-        history = storage.read(folder / "last.ckpt")["callbacks"][self.recorder.state_key]["history"]
+        history = files.read(folder / "last.ckpt")["callbacks"][self.recorder.state_key]["history"]
         results.save_policy(folder, learner.model, learner.policy, learner.flow)
         shown = [name for name in ("exploitability", "regret", "mean_return") if name in history]
         if shown:

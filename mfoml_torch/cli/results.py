@@ -12,18 +12,18 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mfoml_torch import plots
-from mfoml_torch.core import storage
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.labels import as_cell, printable
-from mfoml_torch.core.tree import Histories
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.histories import Histories
+from mfoml_torch.game.labels import as_cell, printable
 from mfoml_torch.solvers.solution import Solution
+from mfoml_torch.storage import files
 
 _MAX_PRINTED_ROWS, _MAX_PRINTED_ACTIONS = 60, 9
 
 
 def new_folder(root: str | Path, command: str) -> Path:
     """Create `root/command-N` with the first N that is free."""
-    root = storage.as_path(root)
+    root = files.as_path(root)
     root.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
         folder = root / f"{command}-{number}"
@@ -38,7 +38,7 @@ def new_folder(root: str | Path, command: str) -> Path:
 def save_policy(folder: Path, game: Game, policy: Tensor, flow: Tensor, **more: Tensor) -> None:
     """Write a policy and its flow as tensors, as a table and as pictures. `more` are stored too."""
     tensors = {"policy": policy, "flow": flow, **more}
-    storage.write(storage.stamped(**{name: x.cpu() for name, x in tensors.items()}), folder / "policy.pt")
+    files.write(files.stamped(**{name: x.cpu() for name, x in tensors.items()}), folder / "policy.pt")
     keys = _keys(game, str)
     places = zip(itertools.product(*keys.values()), policy.flatten(0, -2).tolist(), strict=True)
     save_table(folder / "policy.csv", [*keys, *game.action_labels], ([*place, *row] for place, row in places))
@@ -72,19 +72,19 @@ def save_solution(folder: Path, game: Game, solution: Solution) -> None:
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file, in which no text is a formula to a spreadsheet."""
     cells = ([as_cell(x) if isinstance(x, str) else x for x in row] for row in itertools.chain([header], rows))
-    with storage.replacing(path) as file:
+    with files.replacing(path) as file:
         csv.writer(codecs.getwriter("utf-8")(file)).writerows(cells)
 
 
 def save_config(folder: Path, text: str) -> None:
     """Write the settings of a run."""
-    with storage.replacing(folder / "config.yaml") as file:
+    with files.replacing(folder / "config.yaml") as file:
         file.write(text.encode())
 
 
 def save_figure(path: Path, figure: Figure) -> None:
     """Write a picture."""
-    with storage.replacing(path) as file:
+    with files.replacing(path) as file:
         figure.savefig(file, format="png", dpi=120)
 
 

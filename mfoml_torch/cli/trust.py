@@ -16,7 +16,7 @@ from jsonargparse import get_loader
 from torch import nn
 
 from mfoml_torch import games
-from mfoml_torch.core import storage
+from mfoml_torch.storage import files
 
 # The parser takes what stands under these keys for text, or for lists of labels, and not for a class or a config.
 _TEXTS = ("default_root_dir", "dirpath", "filename", "monitor", "name", "path", "save_dir", "sub_dir", "version")
@@ -64,7 +64,7 @@ def foreign_part(config: dict[str, Any], folder: Path) -> str | None:
         elif not isinstance(value, str):
             return
         elif key != "class_path" and (is_label or key in _TEXTS):
-            yield from [found] if storage.is_url(value) else search(_within(value), keys, is_label)
+            yield from [found] if files.is_url(value) else search(_within(value), keys, is_label)
         elif _is_file(value, folder) or not (
             value in harmless
             or (keys in (("game",), ("game", "class_path")) and value.lower() in games.__all__)

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.master import CheckedPolicy, PolicyLike
-from mfoml_torch.core.policies import as_policy
+from mfoml_torch.engine import checks
+from mfoml_torch.game.master import CheckedPolicy, PolicyLike
+from mfoml_torch.game.policies import as_policy
 from mfoml_torch.population.checked import CheckedEnvironment
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.population.simulator import Population

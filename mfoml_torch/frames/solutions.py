@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game, check_game
+from mfoml_torch.engine import checks
+from mfoml_torch.game.game import Game, check_game
 from mfoml_torch.solvers.solution import Solution
 
 _FIGURES = {"policy": "policy", "flow": "flow", "q_values": "q_value", "values": "value"}

@@ -4,11 +4,12 @@ import os
 import re
 from typing import Any
 
-from mfoml_torch.core import checks, storage
-from mfoml_torch.core.labels import as_cell
-from mfoml_torch.core.master import PolicyLike
+from mfoml_torch.engine import checks
 from mfoml_torch.frames.playing import Play
+from mfoml_torch.game.labels import as_cell
+from mfoml_torch.game.master import PolicyLike
 from mfoml_torch.population.environment import Environment
+from mfoml_torch.storage import files
 
 # Other programs go by a file's ending. In these forms, pieces that are compressed one by one make a valid whole.
 # Unless it is given none, gzip stores the name of the temporary file.
@@ -33,7 +34,7 @@ def write_log(
     """
     play = Play(env, policy)
     episodes = play.n_policies if episodes is None else checks.whole_number("episodes", episodes)
-    seed, target = checks.as_seed("seed", seed), storage.as_path(path)
+    seed, target = checks.as_seed("seed", seed), files.as_path(path)
     names = [[as_cell(x) for x in labels] for labels in (play.env.state_labels, play.env.action_labels)]
     # A cell is quoted only for the characters that end the lines.
     ending = "\r\n" if any("\r" in name for part in names for name in part) else "\n"
@@ -42,6 +43,6 @@ def write_log(
     if target.exists():
         raise FileExistsError(f"{path}: exists already. Remove it, or choose another name.")
     form = {"index": False, "lineterminator": ending, "compression": _COMPRESSIONS.get(target.suffix.lower())}
-    with storage.replacing(path) as file:
+    with files.replacing(path) as file:
         for number, frame in enumerate(play.frames(episodes, seed, *names)):
             frame.assign(simulated_with_seed=seed).to_csv(file, header=number == 0, **form)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
 
 
 def constant(value: Any) -> nn.Parameter:

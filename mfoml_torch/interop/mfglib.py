@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, check_game, check_no_shocks
-from mfoml_torch.core.modes import is_plain
-from mfoml_torch.core.policies import first_policy
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import is_plain
+from mfoml_torch.game.game import Game, check_game, check_no_shocks
+from mfoml_torch.game.policies import first_policy
 
 
 def from_mfglib(environment: Any) -> Game:

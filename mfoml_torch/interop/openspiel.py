@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.calling import Looped
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.kernels.sparse import successor_table
-from mfoml_torch.core.policies import first_policy
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.kernels.sparse import successor_table
+from mfoml_torch.game.calling import Looped
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.policies import first_policy
 from mfoml_torch.interop.openspiel_rounds import Round, Walk, key_of, reward_of
 
 _MAX_STATES = 2**18

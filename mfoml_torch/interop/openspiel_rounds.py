@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfoml_torch.core.labels import in_natural_order
+from mfoml_torch.game.labels import in_natural_order
 
 _OUT_OF_STEP = (
     "game: its agents do not all go through rounds of one decision, any chance nodes and one mean-field node, "

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.grid import Grid
-from mfoml_torch.core.labels import Labels
-from mfoml_torch.core.layout import Layout
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.game.grid import Grid
+from mfoml_torch.game.labels import Labels
+from mfoml_torch.game.layout import Layout
 from mfoml_torch.population.environment import as_populations
 from mfoml_torch.population.simulator import Population
 

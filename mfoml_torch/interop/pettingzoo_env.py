@@ -8,8 +8,8 @@ import torch
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import shape_by_step
+from mfoml_torch.engine import checks
+from mfoml_torch.game.game import shape_by_step
 from mfoml_torch.population.simulator import Population
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mfoml_torch.core.checks import ROUNDING
-from mfoml_torch.core.grid import Grid
+from mfoml_torch.engine.checks import ROUNDING
+from mfoml_torch.game.grid import Grid
 
 
 class Numbering:

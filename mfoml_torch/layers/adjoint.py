@@ -20,12 +20,12 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from mfoml_torch.core.jacobian import Jacobian
-from mfoml_torch.core.linear.derivatives import Derivatives
-from mfoml_torch.core.linear.system import NewtonSystem
-from mfoml_torch.core.matrices import as_array, ratio
-from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.jacobian import Jacobian
+from mfoml_torch.engine.linear.derivatives import Derivatives
+from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.matrices import as_array, ratio
+from mfoml_torch.engine.modes import NoGradient
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.layers.support import newton_system
 
 # The relative residual that is aimed at, and the most that is accepted.

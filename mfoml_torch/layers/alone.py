@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from mfoml_torch.core.equations import response_to
-from mfoml_torch.core.evaluation import freeze
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.mdp import MDP
+from mfoml_torch.engine.equations import response_to
+from mfoml_torch.engine.evaluation import freeze
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.mdp import MDP
 
 
 def responding_alone(

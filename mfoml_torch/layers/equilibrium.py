@@ -9,14 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.evaluation import at_once, freeze
-from mfoml_torch.core.game import Game, check_game
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.members import check_members
-from mfoml_torch.core.modes import (
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.equations import values_of
+from mfoml_torch.engine.evaluation import at_once, freeze
+from mfoml_torch.engine.modes import (
     all_entries,
     as_list,
     eager,
@@ -27,9 +24,12 @@ from mfoml_torch.core.modes import (
     on_values,
     without_derivative,
 )
-from mfoml_torch.core.policies import as_policy
-from mfoml_torch.core.results import Checker, final_results
-from mfoml_torch.core.structure import ignores_flow
+from mfoml_torch.engine.structure import ignores_flow
+from mfoml_torch.game.game import Game, check_game
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.members import check_members
+from mfoml_torch.game.policies import as_policy
+from mfoml_torch.game.results import Checker, final_results
 from mfoml_torch.layers.alone import responding_alone
 from mfoml_torch.layers.implicit import with_derivatives
 from mfoml_torch.layers.points import Points

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, is_tracked, is_transformed, on_batch, without_derivative
+from mfoml_torch.engine.modes import NoGradient, is_tracked, is_transformed, on_batch, without_derivative
 from mfoml_torch.layers.linearisation import Linearisation
 
 _FIRST_ONLY = (

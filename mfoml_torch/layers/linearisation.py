@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import NOISE
-from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.jacobian import Jacobian, pulled_back
-from mfoml_torch.core.linear.derivatives import differentiate
-from mfoml_torch.core.matrices import as_array, ratio
-from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import NOISE
+from mfoml_torch.engine.equations import values_of
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.jacobian import Jacobian, pulled_back
+from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.matrices import as_array, ratio
+from mfoml_torch.engine.modes import NoGradient
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.layers.adjoint import Adjoint, Tangent
 from mfoml_torch.layers.support import actions_in_use
 from mfoml_torch.solvers.goal import Goal

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.modes import NoGradient, differentiating
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.pruning import unguarded
-from mfoml_torch.core.transforms.batch import by_level, by_variant
+from mfoml_torch.engine.modes import NoGradient, differentiating
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.transforms.batch import by_level, by_variant
+from mfoml_torch.game.pruning import unguarded
 from mfoml_torch.layers.linearisation import Linearisation
 from mfoml_torch.layers.solving import Group, Solving
 from mfoml_torch.layers.variants import named, naming, picked

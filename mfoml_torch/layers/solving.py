@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mfoml_torch.core.checks import NotFiniteError
-from mfoml_torch.core.deadline import clock
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.equations import values_of
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.tables import BLOCK
-from mfoml_torch.core.transforms.batch import by_level, by_variant
+from mfoml_torch.engine.checks import NotFiniteError
+from mfoml_torch.engine.deadline import clock
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.equations import values_of
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.tables import BLOCK
+from mfoml_torch.engine.transforms.batch import by_level, by_variant
 from mfoml_torch.layers.variants import Variants, naming, picked
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.driver import QUIET_SECONDS, drive

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mfoml_torch.core.checks import NOISE, NotFiniteError
-from mfoml_torch.core.linear.derivatives import Derivatives, differentiate
-from mfoml_torch.core.linear.response import Response
-from mfoml_torch.core.linear.system import NewtonSystem
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.checks import NOISE, NotFiniteError
+from mfoml_torch.engine.linear.derivatives import Derivatives, differentiate
+from mfoml_torch.engine.linear.response import Response
+from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.problem import Problem
 
 _ROUNDS, _CORRECTIONS = 4, 4
 

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.calling import floating_tensors, standing_in
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.game import Game, lowered, replaced
-from mfoml_torch.core.modes import NoGradient, evaluating
-from mfoml_torch.core.transforms import batched
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.modes import NoGradient, evaluating
+from mfoml_torch.engine.transforms import batched
+from mfoml_torch.game.calling import floating_tensors, standing_in
+from mfoml_torch.game.game import Game, lowered, replaced
 from mfoml_torch.solvers.solution import NotConverged
 
 Result = TypeVar("Result")

@@ -10,9 +10,8 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfoml_torch.core import storage
-from mfoml_torch.models import saving
-from mfoml_torch.models.upgrade import upgrade
+from mfoml_torch.storage import files, saving
+from mfoml_torch.storage.upgrade import upgrade
 
 
 def trainer_of(module: LightningModule) -> Trainer | None:
@@ -133,14 +132,14 @@ class Learner(LightningModule):
         averaged = {name for name, x in self.named_parameters(remove_duplicate=False) if x in trained}
         checkpoint["state_dict"].update({name: x for name, x in self.state_dict().items() if name not in averaged})
         saving.rename(checkpoint["state_dict"])
-        checkpoint |= storage.stamped()
+        checkpoint |= files.stamped()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         path = (trainer := trainer_of(self)) and trainer.ckpt_path
         if path and get_filesystem(path).isfile(path):  # the trainer has read it by itself
             with get_filesystem(path).open(path, "rb") as file:
-                storage.check_intact(file, str(path))
-        stored = storage.own_part(checkpoint, "checkpoint")
+                files.check_intact(file, str(path))
+        stored = files.own_part(checkpoint, "checkpoint")
         if next((key for key in ("solver_state", "master", "policy") if key in stored), None) != self._OWN_KEY:
             raise ValueError(f"checkpoint: is not that of a {type(self).__name__}.")
         self._restore(upgrade(checkpoint))

@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from mfoml_torch.core import storage
+from mfoml_torch.storage import files
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -14,7 +14,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if storage.is_url(path) or storage_options is not None:
+        if files.is_url(path) or storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
         else:
-            storage.write(checkpoint, path)
+            files.write(checkpoint, path)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.layout import Layout
+from mfoml_torch.engine import checks
+from mfoml_torch.game.layout import Layout
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.losses import steps_of
 from mfoml_torch.population.checked import CheckedEnvironment

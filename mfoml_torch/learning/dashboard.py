@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from mfoml_torch.core.results import provisional
+from mfoml_torch.game.results import provisional
 
 
 class Dashboard(Callback):

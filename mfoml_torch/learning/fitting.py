@@ -9,10 +9,10 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import evaluating
-from mfoml_torch.core.results import provisional
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.results import provisional
 from mfoml_torch.learning.store import EpisodeStore
 from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
 from mfoml_torch.models.experience import Experience

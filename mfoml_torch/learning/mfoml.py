@@ -15,20 +15,19 @@ from lightning.pytorch.callbacks import Callback, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks, storage
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import constant, derived_seed, seeded
-from mfoml_torch.core.policies import as_policy, first_policy, uniform_policy
-from mfoml_torch.core.results import provisional
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import constant, derived_seed, seeded
+from mfoml_torch.game.flows import exploitability
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.policies import as_policy, first_policy, uniform_policy
+from mfoml_torch.game.results import provisional
 from mfoml_torch.learning import checkpoints, fitting, ranks, settings
 from mfoml_torch.learning.base import OutsideFit, trainer_of
 from mfoml_torch.learning.collection import Collector
 from mfoml_torch.learning.dashboard import Dashboard
 from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
-from mfoml_torch.models import saving
 from mfoml_torch.models.adaptive import AdaptiveReward
 from mfoml_torch.models.estimator import abilities, prepare_all
 from mfoml_torch.models.experience import Experience
@@ -36,13 +35,14 @@ from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import steps_of
 from mfoml_torch.models.shocks import LearntShocks, as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
-from mfoml_torch.models.upgrade import upgrade, was_default
 from mfoml_torch.population.deviation.gain import deviation_gain
 from mfoml_torch.population.environment import Environment
 from mfoml_torch.solvers.base import Solver, State, check_solver
 from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.full_solve import FullSolve
 from mfoml_torch.solvers.mirror_descent import MirrorDescent
+from mfoml_torch.storage import files, saving
+from mfoml_torch.storage.upgrade import upgrade, was_default
 
 # What a random stream is for, besides an iteration's own play.
 _STORE, _MINIBATCH, _VALIDATION, _TEST, _JUDGING = 1, 2, 3, 4, 5
@@ -381,7 +381,7 @@ class MFOML(IteratingModule):
         dropped = "optimizer_states" not in checkpoint and checkpoints.drop_data(tensors, self.model)
         chosen = self.fitter.settings() | {"solver": self.solver, "solver_steps": self.solver_steps}
         chosen |= {"episodes": self.episodes, "observe": self._collector.observe}
-        checkpoint |= storage.stamped(
+        checkpoint |= files.stamped(
             policy=self.policy,
             model=saving.described(self.model, tensors, prefix="model."),
             seed=self.seed,
@@ -394,7 +394,7 @@ class MFOML(IteratingModule):
         )
 
     def _restore(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint[storage.KEY]
+        stored = checkpoint[files.KEY]
         checkpoints.check_environment(stored, self.model, self._collector.n_agents)
         self._take_former_defaults(stored["model"])
         upgrade(checkpoint, self.model.reward, self._collector.horizon)
@@ -442,7 +442,7 @@ class MFOML(IteratingModule):
         is_path = isinstance(source, str | os.PathLike)
         with get_filesystem(source).open(source, "rb") if is_path else nullcontext(source) as file:
             contents = file.read()
-        checkpoint = upgrade(storage.parsed(io.BytesIO(contents), str(source), weights_only is not False))
+        checkpoint = upgrade(files.parsed(io.BytesIO(contents), str(source), weights_only is not False))
         if hparams_file is None:
             arguments = settings.arguments(cls, checkpoint, arguments)
         load = super().load_from_checkpoint

@@ -8,9 +8,9 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.utilities import rank_zero_warn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import (
+from mfoml_torch.engine import checks
+from mfoml_torch.game.flows import exploitability
+from mfoml_torch.game.game import (
     Game,
     check_finite_horizon,
     check_game,
@@ -19,7 +19,7 @@ from mfoml_torch.core.game import (
     replaced,
     shape_by_step,
 )
-from mfoml_torch.core.results import check_policy, provisional
+from mfoml_torch.game.results import check_policy, provisional
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.population.nash.nash_conv import nash_conv, with_explorer
 from mfoml_torch.population.simulator import Population

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
-from mfoml_torch.core import storage
-from mfoml_torch.models import saving
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.fictitious_play import FictitiousPlay
@@ -21,6 +19,7 @@ from mfoml_torch.solvers.newton import Newton
 from mfoml_torch.solvers.path_following import PathFollowing
 from mfoml_torch.solvers.prior_descent import PriorDescent
 from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.storage import files, saving
 
 # A file can name these, and nothing else, to be built.
 _SOLVERS: dict[str, Any] = {
@@ -68,7 +67,7 @@ def _part(kind: Any, settings: dict[str, Any]) -> dict[str, Any]:
 
 def arguments(kind: type, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Return the `given` arguments of a learner's class, and the others that it takes as a checkpoint has them."""
-    stored, given = checkpoint[storage.KEY], checkpoint.get("hyper_parameters", {}) | given  # a subclass may save some
+    stored, given = checkpoint[files.KEY], checkpoint.get("hyper_parameters", {}) | given  # a subclass may save some
     parameters = inspect.signature(kind).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     known = {"seed": stored["seed"], **stored["settings"]}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 from mfoml_torch.models.experience import Experience
 
 _DEFAULT_EPISODES, _DEFAULT_BYTES = 1000, 2**28

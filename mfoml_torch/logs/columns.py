@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 
 Columns = Mapping[str, str | Sequence[str] | None]
 NUMBERS = ("reward", "count")

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game, check_game, check_no_shocks
-from mfoml_torch.core.labels import Labels, as_cell, from_cell
+from mfoml_torch.engine import checks
+from mfoml_torch.game.game import Game, check_game, check_no_shocks
+from mfoml_torch.game.labels import Labels, as_cell, from_cell
 from mfoml_torch.logs.columns import Columns, Roles, folded, option
 from mfoml_torch.logs.groups import refuse_shocks
 from mfoml_torch.logs.lookalikes import likeness

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.kernels.sparse import successor_table
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.kernels.sparse import successor_table
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.logs.columns import Columns, Roles, option
 from mfoml_torch.logs.groups import TO_POOL, check_populations, refuse_shocks
 from mfoml_torch.logs.lookalikes import settle_spelling
@@ -26,10 +26,10 @@ from mfoml_torch.logs.turnover import with_absences
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import Explaining, mean_loss
-from mfoml_torch.models.saving import save_model
 from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
 from mfoml_torch.solvers.solution import Solution
 from mfoml_torch.solvers.solve import solve
+from mfoml_torch.storage.saving import save_model
 
 _ROLES = ("step", "agent", "state", "action", "reward")
 _HELD_OUT_EVERY = 5

@@ -16,9 +16,10 @@ from typing import IO, Any
 
 import pandas as pd
 
-from mfoml_torch.core import checks, storage
+from mfoml_torch.engine import checks
 from mfoml_torch.logs.columns import NUMBERS, TITLE_LINES, Roles, Sheet, check_rows, folded
 from mfoml_torch.logs.text import read_text
+from mfoml_torch.storage import files
 
 # A full sheet of ten columns is below the limit for workbooks, which calamine holds whole.
 _MAX_BYTES, _MAX_WORKBOOK_BYTES = 2**31, 2**29
@@ -40,7 +41,7 @@ def sheet_of(source: Any, roles: Roles, encoding: str | None) -> Sheet:
         "".encode(encoding or "utf-8")
     except (LookupError, TypeError):
         raise ValueError(f"encoding: expected the name of one, such as 'cp1252', got {encoding!r}.") from None
-    if (path := storage.as_path(source)).exists() and not path.is_file():
+    if (path := files.as_path(source)).exists() and not path.is_file():
         raise ValueError(f"{path}: is a folder or a stream, and no file.")
     with path.open("rb") as packed, ExitStack() as stack:
         try:

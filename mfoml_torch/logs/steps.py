@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 from mfoml_torch.logs import dates
 from mfoml_torch.logs.columns import option
 from mfoml_torch.logs.table import Table

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.game import Game, lowered
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.structure import Structure, ignores_flow
+from mfoml_torch.engine.structure import Structure, ignores_flow
+from mfoml_torch.game.game import Game, lowered
+from mfoml_torch.game.layout import Layout
 from mfoml_torch.logs.trajectories import Trajectories
 
 # An effect of the crowd matters if it reaches this part of the rewards' standard deviation.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.labels import as_label, from_cell, in_natural_order
+from mfoml_torch.engine import checks
+from mfoml_torch.game.labels import as_label, from_cell, in_natural_order
 from mfoml_torch.logs.columns import NUMBERS, Roles, folded
 from mfoml_torch.logs.numbers import FAILURE, as_numbers, as_whole_numbers, unified
 from mfoml_torch.logs.sheets import sheet_of

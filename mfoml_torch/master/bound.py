@@ -8,12 +8,12 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, replaced
-from mfoml_torch.core.master import CheckedPolicy, PolicyLike
-from mfoml_torch.core.modes import constant, evaluating
-from mfoml_torch.core.results import check_policy, final_results
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import constant, evaluating
+from mfoml_torch.game.flows import exploitability
+from mfoml_torch.game.game import Game, check_finite_horizon, check_game, replaced
+from mfoml_torch.game.master import CheckedPolicy, PolicyLike
+from mfoml_torch.game.results import check_policy, final_results
 from mfoml_torch.master import critic
 from mfoml_torch.master.histories import Thinned
 from mfoml_torch.master.merged import ROUNDED_BITS, Merged

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 
 # The principal components of the masses that it reads, and how many of the first it also multiplies in pairs.
 _COMPONENTS, _PAIRED = 16, 4

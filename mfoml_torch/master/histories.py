@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core import tree as trees
-from mfoml_torch.core.shocks import Shocks
-from mfoml_torch.core.tables import compact
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.tables import compact
+from mfoml_torch.game import histories as trees
+from mfoml_torch.game.shocks import Shocks
 
 
 class Histories(NamedTuple):

@@ -11,22 +11,22 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks, storage
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.flows import induced_flow
-from mfoml_torch.core.game import Game, check_finite_horizon, check_game, replaced, shape_by_step
-from mfoml_torch.core.master import CheckedPolicy
-from mfoml_torch.core.modes import constant, derived_seed, evaluating, seeded
-from mfoml_torch.core.results import provisional
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import constant, derived_seed, evaluating, seeded
+from mfoml_torch.game.flows import induced_flow
+from mfoml_torch.game.game import Game, check_finite_horizon, check_game, replaced, shape_by_step
+from mfoml_torch.game.master import CheckedPolicy
+from mfoml_torch.game.results import provisional
 from mfoml_torch.learning import dashboard
 from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
 from mfoml_torch.master import critic
 from mfoml_torch.master.bound import exploitability_bound
 from mfoml_torch.master.paths import KEPT_ENTRIES, Paths, Sampler
 from mfoml_torch.master.targets import Targets
-from mfoml_torch.models import saving
 from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.master import MasterPolicy
+from mfoml_torch.storage import files, saving
 
 _STEPS_PER_EPOCH, _USUAL_EPOCHS = 100, 40
 # The critic needs about this many paths. A large game has as many as fit in memory.
@@ -226,10 +226,10 @@ class MasterLearner(Learner):
         arguments = {"starts": self.starts, "state_features": self.state_features, "seed": self.seed}
         checkpoint["hyper_parameters"] = arguments | checkpoint.get("hyper_parameters", {})
         master = saving.described_module(self.policy, checkpoint["state_dict"], "policy.")
-        checkpoint |= storage.stamped(master=master, sizes=self._sizes())
+        checkpoint |= files.stamped(master=master, sizes=self._sizes())
 
     def _restore(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint[storage.KEY]
+        stored = checkpoint[files.KEY]
         if stored["sizes"] != self._sizes():
             raise ValueError(f"checkpoint: is from a game with {stored['sizes']}, but this one has {self._sizes()}.")
         saving.check_fits("policy", self.policy, stored["master"])

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.equations import flow_of, next_masses, q_of, values_of
-from mfoml_torch.core.game import Game, by_shock
-from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.equations import flow_of, next_masses, q_of, values_of
+from mfoml_torch.engine.kernels import Kernel
+from mfoml_torch.game.game import Game, by_shock
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.master.histories import Histories, ShockChain
 
 # Kernels are kept for the way back up to this many entries in all. Beyond it they are computed again.

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.tables import blocks, node_numbers
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.tables import blocks, node_numbers
 from mfoml_torch.models import noise
 from mfoml_torch.models.estimator import as_features
 from mfoml_torch.models.experience import Experience

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.layout import Layout, as_shares
-from mfoml_torch.core.modes import seeded
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import seeded
+from mfoml_torch.game.layout import Layout, as_shares
 from mfoml_torch.models import features
 from mfoml_torch.models.experience import Experience
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.equations import crowd
+from mfoml_torch.engine.equations import crowd
 
 # It keeps a logarithm finite and Lipschitz, and lies below the share of one agent in most populations.
 _TRACE = 1e-6

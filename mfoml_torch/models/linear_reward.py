@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import crowd
-from mfoml_torch.core.modes import as_list
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.equations import crowd
+from mfoml_torch.engine.modes import as_list
 from mfoml_torch.models import features
 from mfoml_torch.models.estimator import Estimator, as_features
 from mfoml_torch.models.experience import Experience

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import crowd
-from mfoml_torch.core.kernels.sparse import successor_table
-from mfoml_torch.core.modes import as_list
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.equations import crowd
+from mfoml_torch.engine.kernels.sparse import successor_table
+from mfoml_torch.engine.modes import as_list
 from mfoml_torch.models import features
 from mfoml_torch.models.estimator import Estimator, as_features, optional_tensor
 from mfoml_torch.models.experience import Experience, matching_entries

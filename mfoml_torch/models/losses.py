@@ -5,11 +5,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.game import Game, by_shock
-from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.tables import compact
-from mfoml_torch.core.tree import Histories
+from mfoml_torch.engine.kernels import Kernel
+from mfoml_torch.engine.tables import compact
+from mfoml_torch.game.game import Game, by_shock
+from mfoml_torch.game.histories import Histories
+from mfoml_torch.game.layout import Layout
 from mfoml_torch.models.estimator import abilities
 from mfoml_torch.models.experience import Experience, matching_entries
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.models import features
 from mfoml_torch.models.estimator import as_features
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import crowd
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.equations import crowd
 from mfoml_torch.models import features
 from mfoml_torch.models.estimator import Estimator, as_features, optional_tensor
 from mfoml_torch.models.experience import Experience

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.engine import checks
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.models.estimator import Estimator, uncompiled
 from mfoml_torch.models.experience import Experience
 

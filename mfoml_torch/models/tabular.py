@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.models.estimator import Estimator
 from mfoml_torch.models.experience import Experience
 

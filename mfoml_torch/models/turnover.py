@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfoml_torch.core.checks import TensorLike
+from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.models.experience import Experience, matching_entries
 from mfoml_torch.models.linear_reward import LinearReward
 from mfoml_torch.models.linear_transition import LinearTransition

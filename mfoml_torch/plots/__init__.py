@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game, along, check_game, in_use, shape_by_step
-from mfoml_torch.core.master import PolicyLike
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import as_policy
-from mfoml_torch.core.tree import Histories
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.game.game import Game, along, check_game, in_use, shape_by_step
+from mfoml_torch.game.histories import Histories
+from mfoml_torch.game.master import PolicyLike
+from mfoml_torch.game.policies import as_policy
 from mfoml_torch.plots.panels import picture
 from mfoml_torch.plots.table import Table, numbers_in
 

@@ -11,9 +11,9 @@ from matplotlib import font_manager
 from matplotlib.axis import Axis
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.grid import Dynamics
-from mfoml_torch.core.labels import Labels, printable
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.grid import Dynamics
+from mfoml_torch.game.labels import Labels, printable
 
 # What a reader can take in: the places on an axis that get a panel each, all panels, and the names along an edge.
 MAX_PLACES, _MAX_ACTIONS, _MAX_PANELS, MAX_NAMES = 6, 12, 18, 24

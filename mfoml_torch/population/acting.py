@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.calling import in_dtype
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.master import AsModule, PolicyLike
-from mfoml_torch.core.modes import evaluating
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.game.calling import in_dtype
+from mfoml_torch.game.master import AsModule, PolicyLike
 from mfoml_torch.population.sampling import draw
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.labels import Labels
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.master import CheckedPolicy
-from mfoml_torch.core.modes import evaluating
-from mfoml_torch.core.shocks import Shocks
-from mfoml_torch.core.tree import Histories
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.game.histories import Histories
+from mfoml_torch.game.labels import Labels
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.master import CheckedPolicy
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.population.contradictions import CommonChance, FirstStates
 from mfoml_torch.population.environment import Environment, as_populations
 from mfoml_torch.population.sampling import draw, empirical_flow

@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 
 
 @runtime_checkable

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.kernels import Kernel
+from mfoml_torch.engine.kernels import Kernel
 
 # Millions of draws are made this many at a time, which keeps their temporaries in the processor's cache.
 _BLOCK = 2**17

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.game import Game, by_shock, check_game, plain_discount, replaced
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.members import initial_distribution
-from mfoml_torch.core.modes import eager, evaluating
-from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.modes import eager, evaluating
+from mfoml_torch.game.game import Game, by_shock, check_game, plain_discount, replaced
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.members import initial_distribution
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.population.sampling import draw, empirical_flow, moved, tally
 
 # The tensor entries in one batch of episodes. Larger batches take more memory and are slower per agent.

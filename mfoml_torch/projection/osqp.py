@@ -9,10 +9,10 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import eager, on_values, without_derivative
-from mfoml_torch.core.tables import compact
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import eager, on_values, without_derivative
+from mfoml_torch.engine.tables import compact
 from mfoml_torch.projection.polytope import Polytope, ProjectionError
 
 _VERSION_1 = not osqp.__version__.startswith("0.")

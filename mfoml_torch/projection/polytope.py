@@ -7,13 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.equations import next_masses
-from mfoml_torch.core.kernels import Kernel, kernel_of
-from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.tables import compact
-from mfoml_torch.core.timelines import Tree
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.equations import next_masses
+from mfoml_torch.engine.kernels import Kernel, kernel_of
+from mfoml_torch.engine.mdp import MDP
+from mfoml_torch.engine.tables import compact
+from mfoml_torch.engine.timelines import Tree
 
 
 class ProjectionError(RuntimeError):

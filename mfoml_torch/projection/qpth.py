@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import eager
 from mfoml_torch.projection.polytope import Polytope, ProjectionError
 
 # qpth holds about this many dense matrices of the unknowns' size for each point.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import compiled
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.tables import row_sums
+from mfoml_torch.engine import compiled
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.tables import row_sums
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.step_size import StepRule, products
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurnState

@@ -9,13 +9,13 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, in_use, replaced
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modes import eager, setting
-from mfoml_torch.core.policies import first_policy
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.modes import eager, setting
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game, in_use, replaced
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.policies import first_policy
 
 _lent: ContextVar[tuple[tuple[Game, Problem, Layout], ...]] = ContextVar("lent", default=())
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import torch
 
-from mfoml_torch.core.distributions import followed_by
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.distributions import followed_by
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 
 

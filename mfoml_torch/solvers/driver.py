@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.deadline import OutOfTime, check_deadline, clock, until
-from mfoml_torch.core.equations import response_to, values_of
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.moves import UNSTEADY
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.deadline import OutOfTime, check_deadline, clock, until
+from mfoml_torch.engine.equations import response_to, values_of
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.moves import UNSTEADY
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.layout import Layout
 from mfoml_torch.solvers.advice import advice
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.goal import Goal

@@ -6,12 +6,12 @@ from typing import Self
 import torch
 from torch import nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.distributions import policy_from_flow
-from mfoml_torch.core.equations import q_of
-from mfoml_torch.core.evaluation import Evaluation, freeze
-from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.distributions import policy_from_flow
+from mfoml_torch.engine.equations import q_of
+from mfoml_torch.engine.evaluation import Evaluation, freeze
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game, check_finite_horizon, check_no_shocks
 from mfoml_torch.projection.osqp import OSQPProjection
 from mfoml_torch.projection.qpth import QPTHProjection
 from mfoml_torch.solvers.base import Method, State

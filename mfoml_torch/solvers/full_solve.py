@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.distributions import followed_by
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, replaced
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.deadline import check_deadline
+from mfoml_torch.engine.distributions import followed_by
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game, replaced
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.driver import drive

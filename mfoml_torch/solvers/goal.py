@@ -9,10 +9,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.equations import response_to, values_of
-from mfoml_torch.core.evaluation import Evaluation, freeze
-from mfoml_torch.core.problem import SLACK, Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.equations import response_to, values_of
+from mfoml_torch.engine.evaluation import Evaluation, freeze
+from mfoml_torch.engine.problem import SLACK, Problem
 
 # The default tolerance, as a share of a typical difference in return or, at a temperature, as a probability.
 _TIGHT = 1e-10

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from mfoml_torch.core.checks import NotFiniteError
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.checks import NotFiniteError
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.goal import Goal
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.equations import response_to, values_of
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.linear.logit import LogitPoint
-from mfoml_torch.core.matrices import as_array
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.equations import response_to, values_of
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.linear.logit import LogitPoint
+from mfoml_torch.engine.matrices import as_array
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.path_following import attempting
 

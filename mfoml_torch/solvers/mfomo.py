@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.distributions import nearest_distribution, policy_from_flow
-from mfoml_torch.core.evaluation import Evaluation, at_once
-from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks
-from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.distributions import nearest_distribution, policy_from_flow
+from mfoml_torch.engine.evaluation import Evaluation, at_once
+from mfoml_torch.engine.modes import differentiating
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game, check_finite_horizon, check_no_shocks
 from mfoml_torch.solvers.base import Method, State
 
 

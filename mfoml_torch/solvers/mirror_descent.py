@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.distributions import log_policy, tilted
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.distributions import log_policy, tilted
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 
 

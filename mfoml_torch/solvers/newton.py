@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.linear.derivatives import differentiate
-from mfoml_torch.core.linear.response import Response
-from mfoml_torch.core.linear.system import NewtonSystem
-from mfoml_torch.core.matrices import NO_MASS, as_array
-from mfoml_torch.core.problem import Point, Problem
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.linear.response import Response
+from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.matrices import NO_MASS, as_array
+from mfoml_torch.engine.problem import Point, Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.goal import PER_STATE, policy_for
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.linear.logit import LogitPoint
-from mfoml_torch.core.matrices import as_array
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.linear.logit import LogitPoint
+from mfoml_torch.engine.matrices import as_array
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 
 _SHORTEST_STEP, _LONGEST_STEP = 1e-7, 3.0

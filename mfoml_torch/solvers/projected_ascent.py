@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.distributions import nearest_distribution
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.distributions import nearest_distribution
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.step_size import StepRule, products
 

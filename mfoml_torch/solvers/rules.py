@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.goal import Goal

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mfoml_torch.core.layout import Layout
+from mfoml_torch.game.layout import Layout
 
 
 class Record(NamedTuple):

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import as_policy, first_policy
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.results import final_results
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.policies import as_policy, first_policy
+from mfoml_torch.game.results import final_results
 from mfoml_torch.solvers.base import Method, Solver, State, check_solver, lending, problem_of, public_state
 from mfoml_torch.solvers.driver import MAX_STEPS, drive
 from mfoml_torch.solvers.goal import Goal

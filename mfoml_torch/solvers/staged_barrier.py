@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.linear.derivatives import differentiate
-from mfoml_torch.core.linear.response import Response
-from mfoml_torch.core.linear.system import NewtonSystem
-from mfoml_torch.core.matrices import as_array, ratio
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.linear.response import Response
+from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.matrices import as_array, ratio
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.newton import centred
 from mfoml_torch.solvers.path_following import attempting

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.problem import Problem
+from mfoml_torch.engine.problem import Problem
 
 
 @dataclass(frozen=True)

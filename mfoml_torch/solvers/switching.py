@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.deadline import check_deadline
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.matrices import as_array
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.tables import blocks
+from mfoml_torch.engine.deadline import check_deadline
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.matrices import as_array
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.tables import blocks
 from mfoml_torch.solvers.base import Method, State
 
 # Each choice that may be switched costs one pass. Watching more, which a switch may turn wrong, costs next to nothing.

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.game import Game
+from mfoml_torch.engine import checks
+from mfoml_torch.game.game import Game
 from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.solvers.base import Solver
 from mfoml_torch.solvers.solve import solve

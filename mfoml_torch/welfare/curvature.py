@@ -11,13 +11,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.calling import Looped
-from mfoml_torch.core.forms import Form, form_of
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.jacobian import pulled_back
-from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.tables import node_numbers
+from mfoml_torch.engine.jacobian import pulled_back
+from mfoml_torch.engine.modes import differentiating
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.tables import node_numbers
+from mfoml_torch.game.calling import Looped
+from mfoml_torch.game.forms import Form, form_of
+from mfoml_torch.game.game import Game
 
 # From flows [..., T, S, A] that require a gradient, to tables of that shape.
 Field = Callable[[Tensor], Tensor]

@@ -7,17 +7,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.checks import TensorLike, normalised
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.game import Game, check_finite_horizon
-from mfoml_torch.core.jacobian import Jacobian
-from mfoml_torch.core.layout import Layout
-from mfoml_torch.core.master import PolicyLike
-from mfoml_torch.core.modes import constant, differentiating
-from mfoml_torch.core.policies import first_policy
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.results import check_policy, provisional
+from mfoml_torch.engine.checks import TensorLike, normalised
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.jacobian import Jacobian
+from mfoml_torch.engine.modes import constant, differentiating
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.game.game import Game, check_finite_horizon
+from mfoml_torch.game.layout import Layout
+from mfoml_torch.game.master import PolicyLike
+from mfoml_torch.game.policies import first_policy
+from mfoml_torch.game.results import check_policy, provisional
 from mfoml_torch.solvers.base import problem_of
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal

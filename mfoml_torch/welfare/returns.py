@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, in_use
-from mfoml_torch.core.kernels import Kernel
-from mfoml_torch.core.master import NOISE, PolicyLike
-from mfoml_torch.core.modes import all_entries, eager
-from mfoml_torch.core.policies import as_policy
-from mfoml_torch.core.results import final_results
-from mfoml_torch.core.tables import node_numbers
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.kernels import Kernel
+from mfoml_torch.engine.modes import all_entries, eager
+from mfoml_torch.engine.tables import node_numbers
+from mfoml_torch.game.game import Game, in_use
+from mfoml_torch.game.master import NOISE, PolicyLike
+from mfoml_torch.game.policies import as_policy
+from mfoml_torch.game.results import final_results
 
 
 @eager

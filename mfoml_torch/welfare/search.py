@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mfoml_torch.core.distributions import nearest_distribution, proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.jacobian import pulled_back
-from mfoml_torch.core.modes import differentiating
-from mfoml_torch.core.structure import Structure
+from mfoml_torch.engine.distributions import nearest_distribution, proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.jacobian import pulled_back
+from mfoml_torch.engine.modes import differentiating
+from mfoml_torch.engine.structure import Structure
 
 _RANDOM_STARTS, _TRIAL_STEPS, _FINAL_STEPS, _ROUNDS = 6, 60, 3000, 12
 # A batch of policies has about this many entries, or makes this many calls of a plain function, within limits.

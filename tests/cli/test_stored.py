@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import mfoml_torch as mf
-from mfoml_torch.core.storage import FORMAT_VERSION
+from mfoml_torch.storage.files import FORMAT_VERSION
 from tests import reference
 from tests.training import fit
 

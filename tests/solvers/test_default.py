@@ -11,7 +11,7 @@ import mfoml_torch as mf
 from experiments.game_family import member
 from experiments.hard_games import KINDS, hard_game
 from experiments.plain_pass import plain_exploitability
-from mfoml_torch.core import plan
+from mfoml_torch.engine import plan
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
 from mfoml_torch.solvers.rules import default_rule

@@ -4,12 +4,12 @@ import torch
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.core.game import lowered
-from mfoml_torch.core.linear.derivatives import differentiate
-from mfoml_torch.core.linear.response import Response
-from mfoml_torch.core.linear.system import NewtonSystem
-from mfoml_torch.core.problem import Problem
-from mfoml_torch.core.structure import Structure
+from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.linear.response import Response
+from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.structure import Structure
+from mfoml_torch.game.game import lowered
 from tests import random_games
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core.checks import TensorLike, whole_number
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine.checks import TensorLike, whole_number
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.games.parts import Deterministic, cell_index, check_sizes, constant, grid, start
 
 

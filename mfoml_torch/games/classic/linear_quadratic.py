@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core.checks import TensorLike, real_number, whole_number
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine.checks import TensorLike, real_number, whole_number
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.games.parts import check_sizes, constant, start
 
 TIME_STEP = 0.1

@@ -2,9 +2,9 @@
 
 import torch
 
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.games.parts import Deterministic, LinearInMasses, start
 
 

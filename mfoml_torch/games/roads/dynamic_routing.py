@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mfoml_torch.core.checks import TensorLike, real_number, whole_number
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine.checks import TensorLike, real_number, whole_number
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.games import parts
 from mfoml_torch.games.roads.extent import extent
 from mfoml_torch.games.roads.network import Network

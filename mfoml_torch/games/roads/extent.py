@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 from torch import Tensor
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 from mfoml_torch.games.roads.network import Network
 from mfoml_torch.games.roads.tables import Demand
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core.results import Result
+from mfoml_torch.game.results import Result
 
 if TYPE_CHECKING:
     from mfoml_torch.games.roads.traffic import Traffic

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 from torch import Tensor
 
-from mfoml_torch.core import checks
+from mfoml_torch.engine import checks
 from mfoml_torch.games.roads.tables import Demand, Link
 
 # The links that a vehicle enters in one step: any of time 0, and then one that takes time, unless it has arrived.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from mfoml_torch.core.checks import real_number
+from mfoml_torch.engine.checks import real_number
 
 
 class Link(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core.modes import NoGradient
-from mfoml_torch.core.results import Result
+from mfoml_torch.engine.modes import NoGradient
+from mfoml_torch.game.results import Result
 from mfoml_torch.games.parts import constant
 from mfoml_torch.games.roads.extent import SLACK
 from mfoml_torch.games.roads.limits import Limits

@@ -6,11 +6,11 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
-from mfoml_torch.core.checks import TensorLike, whole_number
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.grid import Grid
-from mfoml_torch.core.modes import eager
-from mfoml_torch.core.shocks import Shocks
+from mfoml_torch.engine.checks import TensorLike, whole_number
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.grid import Grid
+from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.games.parts import check_sizes, constant, start
 
 

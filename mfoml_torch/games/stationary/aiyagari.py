@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
-from mfoml_torch.core.results import Result
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
+from mfoml_torch.game.results import Result
 from mfoml_torch.games.parts import FixedKernel, check_sizes, constant, start
 
 # Below this consumption the logarithm goes on along its tangent, so that every choice has a finite reward.

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.modes import eager
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.modes import eager
+from mfoml_torch.game.game import Game
 from mfoml_torch.games.parts import FixedKernel, check_sizes, constant, start
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.master import CheckedPolicy
+from mfoml_torch.game.master import CheckedPolicy
 from mfoml_torch.population.checked import CheckedEnvironment
 from mfoml_torch.population.deviation.counted import Counted, normalised
 from mfoml_torch.population.deviation.interval import Evidence

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.flows import exploitability
-from mfoml_torch.core.game import Game, replaced
-from mfoml_torch.core.master import CheckedPolicy, PolicyLike
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import as_policy
-from mfoml_torch.core.results import check_policy
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.game.flows import exploitability
+from mfoml_torch.game.game import Game, replaced
+from mfoml_torch.game.master import CheckedPolicy, PolicyLike
+from mfoml_torch.game.policies import as_policy
+from mfoml_torch.game.results import check_policy
 from mfoml_torch.population.checked import CheckedEnvironment
 from mfoml_torch.population.deviation.exploring import explore
 from mfoml_torch.population.environment import Environment

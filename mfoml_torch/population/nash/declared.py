@@ -5,11 +5,11 @@ import itertools
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.equations import crowd
-from mfoml_torch.core.game import Game
-from mfoml_torch.core.structure import Structure
-from mfoml_torch.core.tables import node_numbers
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.equations import crowd
+from mfoml_torch.engine.structure import Structure
+from mfoml_torch.engine.tables import node_numbers
+from mfoml_torch.game.game import Game
 
 # The crowd that each declaration lets an agent's result depend on.
 CROWDS = {"own state": "s", "own action": "a", "own pair": "sa"}

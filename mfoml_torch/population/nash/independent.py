@@ -12,10 +12,10 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from mfoml_torch.core.equations import crowd
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.mdp import MDP
-from mfoml_torch.core.tables import node_numbers
+from mfoml_torch.engine.equations import crowd
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.mdp import MDP
+from mfoml_torch.engine.tables import node_numbers
 from mfoml_torch.population.nash import lattice
 from mfoml_torch.population.nash.declared import CROWDS
 from mfoml_torch.population.nash.profile import Profile, chunk_size, met

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.checks import TensorLike
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.game import Game, check_finite_horizon, check_no_shocks, in_use, replaced
-from mfoml_torch.core.modes import constant
-from mfoml_torch.core.policies import as_policy, uniform_policy
-from mfoml_torch.core.results import check_policy
-from mfoml_torch.core.structure import Structure
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.modes import constant
+from mfoml_torch.engine.structure import Structure
+from mfoml_torch.game.game import Game, check_finite_horizon, check_no_shocks, in_use, replaced
+from mfoml_torch.game.policies import as_policy, uniform_policy
+from mfoml_torch.game.results import check_policy
 from mfoml_torch.population.nash import chain
 from mfoml_torch.population.nash.declared import declared
 from mfoml_torch.population.nash.independent import Independent

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.checks import normalised
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.mdp import MDP
+from mfoml_torch.engine.checks import normalised
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.engine.mdp import MDP
 from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.simulator import Population
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfoml_torch.core.distributions import proportional
-from mfoml_torch.core.evaluation import Evaluation
-from mfoml_torch.core.forms import Form
-from mfoml_torch.core.kernels import Kernel, kernel_of
-from mfoml_torch.core.mdp import MDP
+from mfoml_torch.engine.distributions import proportional
+from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.kernels import Kernel, kernel_of
+from mfoml_torch.engine.mdp import MDP
+from mfoml_torch.game.forms import Form
 from mfoml_torch.population.nash.profile import CHUNK_ENTRIES, Bounds, Profile, chunk_size, met
 from mfoml_torch.population.nash.ties import Counted
 from mfoml_torch.population.sampling import draw, moved, tally

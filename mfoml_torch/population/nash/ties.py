@@ -9,11 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mfoml_torch.core import checks
-from mfoml_torch.core.calling import Looped
-from mfoml_torch.core.flat import FlatGame
-from mfoml_torch.core.forms import Form, form_of
-from mfoml_torch.core.game import Game
+from mfoml_torch.engine import checks
+from mfoml_torch.engine.flat import FlatGame
+from mfoml_torch.game.calling import Looped
+from mfoml_torch.game.forms import Form, form_of
+from mfoml_torch.game.game import Game
 
 # Shares are moved by a little more than a float32 threshold is off, and by far less than one agent.
 _NUDGE = 2e-7

@@ -1,1 +1,0 @@
-"""`Game`, its checks, flows, values and exploitability."""
