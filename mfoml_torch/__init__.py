@@ -20,44 +20,44 @@ from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.nearby import NearbyReward
 from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
-from mfoml_torch.population.acting import act
-from mfoml_torch.population.deviation.gain import DeviationGain, deviation_gain
-from mfoml_torch.population.environment import Environment
-from mfoml_torch.population.nash.nash_conv import NashConv, nash_conv
-from mfoml_torch.population.simulator import Population
-from mfoml_torch.projection.osqp import OSQPProjection
-from mfoml_torch.projection.polytope import ProjectionError
-from mfoml_torch.projection.qpth import QPTHProjection
-from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.simulation.acting import act
+from mfoml_torch.simulation.deviation.gain import DeviationGain, deviation_gain
+from mfoml_torch.simulation.environment import Environment
+from mfoml_torch.simulation.nash.nash_conv import NashConv, nash_conv
+from mfoml_torch.simulation.simulator import Population
 from mfoml_torch.solvers.base import Solver, State
-from mfoml_torch.solvers.fbs import FBS
-from mfoml_torch.solvers.fictitious_play import FictitiousPlay
 from mfoml_torch.solvers.full_solve import FullSolve
-from mfoml_torch.solvers.mfomo import MFOMO
-from mfoml_torch.solvers.mirror_descent import MirrorDescent
-from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.path_following import PathFollowing
-from mfoml_torch.solvers.prior_descent import PriorDescent
-from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.methods.fbs import FBS
+from mfoml_torch.solvers.methods.fictitious_play import FictitiousPlay
+from mfoml_torch.solvers.methods.mfomo import MFOMO
+from mfoml_torch.solvers.methods.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.methods.newton import Newton
+from mfoml_torch.solvers.methods.path_following import PathFollowing
+from mfoml_torch.solvers.methods.prior_descent import PriorDescent
+from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.projection.osqp import OSQPProjection
+from mfoml_torch.solvers.projection.polytope import ProjectionError
+from mfoml_torch.solvers.projection.qpth import QPTHProjection
 from mfoml_torch.solvers.solution import NotConverged, Record, Solution
 from mfoml_torch.solvers.solve import solve
 from mfoml_torch.solvers.tuning import tune
+from mfoml_torch.solvers.welfare.planner import Optimum, price_of_anarchy, social_optimum
+from mfoml_torch.solvers.welfare.returns import social_welfare
 from mfoml_torch.storage.saving import load_model, load_policy
-from mfoml_torch.welfare.planner import Optimum, price_of_anarchy, social_optimum
-from mfoml_torch.welfare.returns import social_welfare
 
 if TYPE_CHECKING:
     from mfoml_torch import plots
     from mfoml_torch.choices.inverse import InverseGame
-    from mfoml_torch.frames.playing import play
-    from mfoml_torch.frames.solutions import to_frame
-    from mfoml_torch.frames.writing import write_log
     from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
     from mfoml_torch.learning.mfoml import MFOML
     from mfoml_torch.learning.monitor import RegretMonitor
     from mfoml_torch.logs.counts import read_counts
     from mfoml_torch.logs.estimate import Estimate, estimate
     from mfoml_torch.master.learner import MasterLearner
+    from mfoml_torch.simulation.playing import play
+    from mfoml_torch.simulation.writing import write_log
+    from mfoml_torch.solvers.frame import to_frame
 
 # Lightning, Matplotlib and pandas take seconds to import, so what needs them loads on first use.
 _LAZY = {
@@ -69,10 +69,10 @@ _LAZY = {
     "RegretMonitor": "learning.monitor",
     "plots": "plots",
     "estimate": "logs.estimate",
-    "to_frame": "frames.solutions",
-    "play": "frames.playing",
+    "to_frame": "solvers.frame",
+    "play": "simulation.playing",
     "read_counts": "logs.counts",
-    "write_log": "frames.writing",
+    "write_log": "simulation.writing",
 }
 
 __all__ = [

@@ -154,7 +154,7 @@ def test_a_false_declaration_is_named():
 def test_sampled_nash_conv_covers_the_exact_value(coupled, monkeypatch):
     game = random_games.make(2, 3, 2, 2, coupled=coupled, discount=0.5, terminal=True)
     env, policy = mf.Population(game, 3), random_games.policy_for(game)
-    monkeypatch.setattr("mfoml_torch.population.nash.chain._MAX_WORK", 0)
+    monkeypatch.setattr("mfoml_torch.simulation.nash.chain._MAX_WORK", 0)
     found, exact = mf.nash_conv(env, policy), reference.nash_conv(game, [policy] * 3, [game.initial.numpy()] * 3)
     assert found.method == "sampled"
     assert 0.9 * exact < found.lower <= exact <= found.upper < 1.3 * exact

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from jsonargparse import ArgumentError
 
 from mfoml_torch.cli import trust
-from mfoml_torch.projection.polytope import ProjectionError
+from mfoml_torch.solvers.projection.polytope import ProjectionError
 from mfoml_torch.solvers.solution import NotConverged
 
 _COMMANDS = {

@@ -23,7 +23,7 @@ from mfoml_torch.cli.progress import RunProgressBar
 from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.learning.monitor import RegretMonitor
-from mfoml_torch.population.simulator import Population
+from mfoml_torch.simulation.simulator import Population
 from mfoml_torch.storage import files
 
 

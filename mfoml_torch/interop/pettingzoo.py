@@ -13,8 +13,8 @@ from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.game.grid import Grid
 from mfoml_torch.game.labels import Labels
 from mfoml_torch.game.layout import Layout
-from mfoml_torch.population.environment import as_populations
-from mfoml_torch.population.simulator import Population
+from mfoml_torch.simulation.environment import as_populations
+from mfoml_torch.simulation.simulator import Population
 
 # The episodes that are played to see whether agents end early.
 _TRIALS = 16

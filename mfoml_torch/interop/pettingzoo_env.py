@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from mfoml_torch.engine import checks
 from mfoml_torch.game.game import shape_by_step
-from mfoml_torch.population.simulator import Population
+from mfoml_torch.simulation.simulator import Population
 
 
 class _AllowedActions(Discrete):

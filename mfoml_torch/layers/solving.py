@@ -17,14 +17,14 @@ from mfoml_torch.engine.problem import Problem
 from mfoml_torch.engine.tables import BLOCK
 from mfoml_torch.engine.transforms.batch import by_level, by_variant
 from mfoml_torch.layers.variants import Variants, naming, picked
-from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.driver import QUIET_SECONDS, drive
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import Attempt, InTurn
-from mfoml_torch.solvers.logit import LogitNewton
-from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.path_following import PathDownTo
-from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.conditional_gradient import ConditionalGradient
+from mfoml_torch.solvers.methods.logit import LogitNewton
+from mfoml_torch.solvers.methods.newton import Newton
+from mfoml_torch.solvers.methods.path_following import PathDownTo
+from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.rules import finishing_rule
 from mfoml_torch.solvers.solution import Record, Solution
 

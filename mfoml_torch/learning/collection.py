@@ -10,11 +10,11 @@ from mfoml_torch.engine import checks
 from mfoml_torch.game.layout import Layout
 from mfoml_torch.models.experience import Experience
 from mfoml_torch.models.losses import steps_of
-from mfoml_torch.population.checked import CheckedEnvironment
-from mfoml_torch.population.deviation.interval import Evidence
-from mfoml_torch.population.deviation.tally import Tally, Visits, as_array
-from mfoml_torch.population.environment import Environment
-from mfoml_torch.population.sampling import empirical_flow, tally
+from mfoml_torch.simulation.checked import CheckedEnvironment
+from mfoml_torch.simulation.deviation.interval import Evidence
+from mfoml_torch.simulation.deviation.tally import Tally, Visits, as_array
+from mfoml_torch.simulation.environment import Environment
+from mfoml_torch.simulation.sampling import empirical_flow, tally
 
 
 class Collector(CheckedEnvironment):

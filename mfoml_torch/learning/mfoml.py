@@ -35,12 +35,12 @@ from mfoml_torch.models.linear_transition import LinearTransition
 from mfoml_torch.models.losses import steps_of
 from mfoml_torch.models.shocks import LearntShocks, as_given, seeing
 from mfoml_torch.models.tabular import TabularReward, TabularTransition
-from mfoml_torch.population.deviation.gain import deviation_gain
-from mfoml_torch.population.environment import Environment
+from mfoml_torch.simulation.deviation.gain import deviation_gain
+from mfoml_torch.simulation.environment import Environment
 from mfoml_torch.solvers.base import Solver, State, check_solver
-from mfoml_torch.solvers.fbs import FBS
 from mfoml_torch.solvers.full_solve import FullSolve
-from mfoml_torch.solvers.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.methods.fbs import FBS
+from mfoml_torch.solvers.methods.mirror_descent import MirrorDescent
 from mfoml_torch.storage import files, saving
 from mfoml_torch.storage.upgrade import upgrade, was_default
 

@@ -21,8 +21,8 @@ from mfoml_torch.game.game import (
 )
 from mfoml_torch.game.results import check_policy, provisional
 from mfoml_torch.learning.mfoml import MFOML
-from mfoml_torch.population.nash.nash_conv import nash_conv, with_explorer
-from mfoml_torch.population.simulator import Population
+from mfoml_torch.simulation.nash.nash_conv import nash_conv, with_explorer
+from mfoml_torch.simulation.simulator import Population
 
 
 class RegretMonitor(Callback):

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
-from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
-from mfoml_torch.solvers.fbs import FBS
-from mfoml_torch.solvers.fictitious_play import FictitiousPlay
 from mfoml_torch.solvers.full_solve import FullSolve
-from mfoml_torch.solvers.mfomo import MFOMO
-from mfoml_torch.solvers.mirror_descent import MirrorDescent
-from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.path_following import PathFollowing
-from mfoml_torch.solvers.prior_descent import PriorDescent
-from mfoml_torch.solvers.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.methods.fbs import FBS
+from mfoml_torch.solvers.methods.fictitious_play import FictitiousPlay
+from mfoml_torch.solvers.methods.mfomo import MFOMO
+from mfoml_torch.solvers.methods.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.methods.newton import Newton
+from mfoml_torch.solvers.methods.path_following import PathFollowing
+from mfoml_torch.solvers.methods.prior_descent import PriorDescent
+from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
 from mfoml_torch.storage import files, saving
 
 # A file can name these, and nothing else, to be built.

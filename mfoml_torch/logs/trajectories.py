@@ -14,7 +14,7 @@ from mfoml_torch.logs.columns import MAX_ROWS
 from mfoml_torch.logs.steps import IF_STEPS_ARE_MISSING, dated_steps, numbered_steps
 from mfoml_torch.logs.table import Table
 from mfoml_torch.models.experience import Experience
-from mfoml_torch.population.sampling import tally
+from mfoml_torch.simulation.sampling import tally
 
 MAX_STEPS, MAX_CELLS, MAX_FLOW_ENTRIES = 10_000, 2_000_000, 10**9
 _CHUNK_ENTRIES = 2**21

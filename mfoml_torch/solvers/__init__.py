@@ -1,1 +1,1 @@
-"""The driver, and a file per method."""
+"""Solving a game: the driver, the methods and the rule that picks among them, and the planner's problem."""

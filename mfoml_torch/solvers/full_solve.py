@@ -16,11 +16,11 @@ from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.modes import constant
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.game.game import Game, replaced
-from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.driver import drive
 from mfoml_torch.solvers.goal import Goal
-from mfoml_torch.solvers.newton import Newton
+from mfoml_torch.solvers.methods.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.methods.newton import Newton
 from mfoml_torch.solvers.solution import Solution
 
 # What one solve may spend on Newton's steps: entries of flows that pass through the modules for their derivatives, and

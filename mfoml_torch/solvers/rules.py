@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.engine.problem import Problem
-from mfoml_torch.solvers.accelerated_mirror_descent import AcceleratedMirrorDescent
-from mfoml_torch.solvers.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import Attempt
-from mfoml_torch.solvers.logit import DampedResponse, LogitNewton
-from mfoml_torch.solvers.newton import Newton
-from mfoml_torch.solvers.path_following import PathDownTo, PathFollowing
-from mfoml_torch.solvers.projected_ascent import ProjectedAscent
-from mfoml_torch.solvers.staged_barrier import StagedBarrier
-from mfoml_torch.solvers.switching import Switching
+from mfoml_torch.solvers.methods.accelerated_mirror_descent import AcceleratedMirrorDescent
+from mfoml_torch.solvers.methods.conditional_gradient import ConditionalGradient
+from mfoml_torch.solvers.methods.logit import DampedResponse, LogitNewton
+from mfoml_torch.solvers.methods.newton import Newton
+from mfoml_torch.solvers.methods.path_following import PathDownTo, PathFollowing
+from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.staged_barrier import StagedBarrier
+from mfoml_torch.solvers.methods.switching import Switching
 
 # Newton's method takes some 20 steps where first-order ones take 200 or more. It goes first if its steps cost less.
 _COSTLY = 10

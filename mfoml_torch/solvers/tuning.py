@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from mfoml_torch.engine import checks
 from mfoml_torch.game.game import Game
-from mfoml_torch.projection.polytope import ProjectionError
 from mfoml_torch.solvers.base import Solver
+from mfoml_torch.solvers.projection.polytope import ProjectionError
 from mfoml_torch.solvers.solve import solve
 
 SolverT = TypeVar("SolverT", bound=Solver)

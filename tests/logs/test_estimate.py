@@ -169,7 +169,7 @@ def test_rewards_paid_only_at_the_end_and_a_constant_change_nothing(tmp_path):
 
 @pytest.mark.parametrize("ending", ["gz", "bz2", "xz"])
 def test_a_written_log_is_what_its_ending_says(ending, tmp_path, monkeypatch):
-    monkeypatch.setattr("mfoml_torch.frames.playing._CHUNK_ROWS", 10)
+    monkeypatch.setattr("mfoml_torch.simulation.playing._CHUNK_ROWS", 10)
     env = mf.Population(mf.games.left_right(), 5)
     for name in ("log.csv", f"log.csv.{ending}"):
         mf.write_log(env, tmp_path / name, varied(env.game, 3))

@@ -14,8 +14,8 @@ from experiments.plain_pass import plain_exploitability
 from mfoml_torch.engine import plan
 from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import InTurn
+from mfoml_torch.solvers.methods.switching import Switching
 from mfoml_torch.solvers.rules import default_rule
-from mfoml_torch.solvers.switching import Switching
 from tests import random_games, reference
 from tests.games.small import PLAIN, small
 

@@ -1,1 +1,0 @@
-"""Results as tables: a solution, and play in memory or in a file."""

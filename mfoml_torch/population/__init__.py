@@ -1,1 +1,0 @@
-"""The N-player simulator and NashConv."""

@@ -1,0 +1,1 @@
+"""Finitely many agents: the simulator, environments, and judging a policy by play."""
