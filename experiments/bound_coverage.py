@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import mfoml_torch as mf
-from mfoml_torch.master.merged import Merged
+from mfoml_torch.learning.master.merged import Merged
 
 TRAINED = {
     "moving_bar(8)": lambda: mf.games.moving_bar(8),

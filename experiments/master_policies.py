@@ -12,8 +12,8 @@ import mfoml_torch as mf
 from mfoml_torch.engine.structure import Structure
 from mfoml_torch.game.game import lowered, replaced
 from mfoml_torch.game.master import CheckedPolicy
-from mfoml_torch.master.histories import Histories
-from mfoml_torch.master.paths import Paths, Sampler
+from mfoml_torch.learning.master.histories import Histories
+from mfoml_torch.learning.master.paths import Paths, Sampler
 
 
 class Shocked(nn.Module):

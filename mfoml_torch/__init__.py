@@ -4,22 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mfoml_torch import games, interop
-from mfoml_torch.choices.fit import Fit, fit_game
+from mfoml_torch.data.choices.fit import Fit, fit_game
 from mfoml_torch.engine.distributions import policy_from_flow
 from mfoml_torch.engine.modes import NoGradient
+from mfoml_torch.estimators.adaptive import AdaptiveReward
+from mfoml_torch.estimators.experience import Experience
+from mfoml_torch.estimators.linear_reward import LinearReward
+from mfoml_torch.estimators.linear_transition import LinearTransition
+from mfoml_torch.estimators.nearby import NearbyReward
+from mfoml_torch.estimators.neural import MLPReward, MLPTransition, MonotoneReward
+from mfoml_torch.estimators.tabular import TabularReward, TabularTransition
 from mfoml_torch.game.flows import best_response, exploitability, induced_flow, q_values
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.grid import Dynamics, Grid
 from mfoml_torch.game.shocks import Shocks
 from mfoml_torch.layers.equilibrium import EquilibriumLayer
-from mfoml_torch.master.bound import exploitability_bound
-from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.linear_reward import LinearReward
-from mfoml_torch.models.linear_transition import LinearTransition
-from mfoml_torch.models.nearby import NearbyReward
-from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
-from mfoml_torch.models.tabular import TabularReward, TabularTransition
+from mfoml_torch.learning.master.bound import exploitability_bound
 from mfoml_torch.simulation.acting import act
 from mfoml_torch.simulation.deviation.gain import DeviationGain, deviation_gain
 from mfoml_torch.simulation.environment import Environment
@@ -48,13 +48,13 @@ from mfoml_torch.storage.saving import load_model, load_policy
 
 if TYPE_CHECKING:
     from mfoml_torch import plots
-    from mfoml_torch.choices.inverse import InverseGame
+    from mfoml_torch.data.choices.inverse import InverseGame
+    from mfoml_torch.data.logs.counts import read_counts
+    from mfoml_torch.data.logs.estimate import Estimate, estimate
     from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
+    from mfoml_torch.learning.master.learner import MasterLearner
     from mfoml_torch.learning.mfoml import MFOML
     from mfoml_torch.learning.monitor import RegretMonitor
-    from mfoml_torch.logs.counts import read_counts
-    from mfoml_torch.logs.estimate import Estimate, estimate
-    from mfoml_torch.master.learner import MasterLearner
     from mfoml_torch.simulation.playing import play
     from mfoml_torch.simulation.writing import write_log
     from mfoml_torch.solvers.frame import to_frame
@@ -62,16 +62,16 @@ if TYPE_CHECKING:
 # Lightning, Matplotlib and pandas take seconds to import, so what needs them loads on first use.
 _LAZY = {
     "AtomicCheckpointIO": "learning.checkpoint_io",
-    "Estimate": "logs.estimate",
-    "InverseGame": "choices.inverse",
+    "Estimate": "data.logs.estimate",
+    "InverseGame": "data.choices.inverse",
     "MFOML": "learning.mfoml",
-    "MasterLearner": "master.learner",
+    "MasterLearner": "learning.master.learner",
     "RegretMonitor": "learning.monitor",
     "plots": "plots",
-    "estimate": "logs.estimate",
+    "estimate": "data.logs.estimate",
     "to_frame": "solvers.frame",
     "play": "simulation.playing",
-    "read_counts": "logs.counts",
+    "read_counts": "data.logs.counts",
     "write_log": "simulation.writing",
 }
 

@@ -6,14 +6,14 @@ from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from mfoml_torch.choices.fit import fit_game, rows_of
-from mfoml_torch.choices.information import KINDS
-from mfoml_torch.choices.picture import observed_and_fitted
 from mfoml_torch.cli import config, results
+from mfoml_torch.data.choices.fit import fit_game, rows_of
+from mfoml_torch.data.choices.information import KINDS
+from mfoml_torch.data.choices.picture import observed_and_fitted
+from mfoml_torch.data.logs.counts import read_counts
+from mfoml_torch.data.logs.estimate import estimate
 from mfoml_torch.engine import checks
 from mfoml_torch.game.game import Game
-from mfoml_torch.logs.counts import read_counts
-from mfoml_torch.logs.estimate import estimate
 
 _READING = ("columns", "encoding", "decimal", "missing_steps", "first_step", "totals")
 _NEED_A_GAME = ("parameters", "temperature", "errors", "first_step", "totals")

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfoml_torch.estimators.estimator import abilities
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.layout import Layout
 from mfoml_torch.game.shocks import Shocks
-from mfoml_torch.models.estimator import abilities
 
 _START_ANEW = "To change that, start a new learner with initial_policy=load_policy(path)."
 _STORE = "fitter.store."

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.engine import checks
+from mfoml_torch.estimators.experience import Experience
+from mfoml_torch.estimators.losses import steps_of
 from mfoml_torch.game.layout import Layout
-from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.losses import steps_of
 from mfoml_torch.simulation.checked import CheckedEnvironment
 from mfoml_torch.simulation.deviation.interval import Evidence
 from mfoml_torch.simulation.deviation.tally import Tally, Visits, as_array

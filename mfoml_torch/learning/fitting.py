@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.estimators.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
+from mfoml_torch.estimators.experience import Experience
+from mfoml_torch.estimators.losses import Explaining, mean_loss, n_steps, ruled_out
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.results import provisional
 from mfoml_torch.learning.store import EpisodeStore
-from mfoml_torch.models.estimator import Estimator, abilities, estimators_in, trainee, uncompiled
-from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.losses import Explaining, mean_loss, n_steps, ruled_out
 
 MakeOptimizer = Callable[[Iterable[Any]], torch.optim.Optimizer]
 

@@ -18,6 +18,13 @@ from torch import Tensor, nn
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.modes import constant, derived_seed, seeded
+from mfoml_torch.estimators.adaptive import AdaptiveReward
+from mfoml_torch.estimators.estimator import abilities, prepare_all
+from mfoml_torch.estimators.experience import Experience
+from mfoml_torch.estimators.linear_transition import LinearTransition
+from mfoml_torch.estimators.losses import steps_of
+from mfoml_torch.estimators.shocks import LearntShocks, as_given, seeing
+from mfoml_torch.estimators.tabular import TabularReward, TabularTransition
 from mfoml_torch.game.flows import exploitability
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.policies import as_policy, first_policy, uniform_policy
@@ -28,13 +35,6 @@ from mfoml_torch.learning.collection import Collector
 from mfoml_torch.learning.dashboard import Dashboard
 from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
-from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import abilities, prepare_all
-from mfoml_torch.models.experience import Experience
-from mfoml_torch.models.linear_transition import LinearTransition
-from mfoml_torch.models.losses import steps_of
-from mfoml_torch.models.shocks import LearntShocks, as_given, seeing
-from mfoml_torch.models.tabular import TabularReward, TabularTransition
 from mfoml_torch.simulation.deviation.gain import deviation_gain
 from mfoml_torch.simulation.environment import Environment
 from mfoml_torch.solvers.base import Solver, State, check_solver

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from mfoml_torch.engine import checks
-from mfoml_torch.models.experience import Experience
+from mfoml_torch.estimators.experience import Experience
 
 _DEFAULT_EPISODES, _DEFAULT_BYTES = 1000, 2**28
 _NAMES = [field.name for field in fields(Experience)]

@@ -6,18 +6,18 @@ from typing import Any
 from torch import Tensor, nn
 
 from mfoml_torch.engine.modes import seeded
+from mfoml_torch.estimators.adaptive import AdaptiveReward
+from mfoml_torch.estimators.estimator import prepare_all, uncompiled
+from mfoml_torch.estimators.linear_reward import LinearReward
+from mfoml_torch.estimators.linear_transition import LinearTransition
+from mfoml_torch.estimators.master import MasterPolicy
+from mfoml_torch.estimators.nearby import NearbyReward
+from mfoml_torch.estimators.neural import MLPReward, MLPTransition, MonotoneReward
+from mfoml_torch.estimators.shocks import as_given, seeing
+from mfoml_torch.estimators.tabular import TabularReward, TabularTransition
+from mfoml_torch.estimators.turnover import TurnoverReward, TurnoverTransition
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.shocks import Shocks
-from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import prepare_all, uncompiled
-from mfoml_torch.models.linear_reward import LinearReward
-from mfoml_torch.models.linear_transition import LinearTransition
-from mfoml_torch.models.master import MasterPolicy
-from mfoml_torch.models.nearby import NearbyReward
-from mfoml_torch.models.neural import MLPReward, MLPTransition, MonotoneReward
-from mfoml_torch.models.shocks import as_given, seeing
-from mfoml_torch.models.tabular import TabularReward, TabularTransition
-from mfoml_torch.models.turnover import TurnoverReward, TurnoverTransition
 from mfoml_torch.storage import files
 from mfoml_torch.storage.upgrade import upgrade
 

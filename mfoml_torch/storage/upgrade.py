@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mfoml_torch.estimators.adaptive import AdaptiveReward
+from mfoml_torch.estimators.estimator import abilities
+from mfoml_torch.estimators.experience import Experience
 from mfoml_torch.game.layout import Layout
-from mfoml_torch.models.adaptive import AdaptiveReward
-from mfoml_torch.models.estimator import abilities
-from mfoml_torch.models.experience import Experience
 from mfoml_torch.storage import files
 
 _STORE = "fitter.store."

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import mfoml_torch as mf
-from mfoml_torch.models.losses import Explaining, mean_loss
+from mfoml_torch.estimators.losses import Explaining, mean_loss
 from tests.continuous.test_moving import twins
 from tests.formulas import F64
 from tests.training import differences, fit

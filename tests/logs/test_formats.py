@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import mfoml_torch as mf
-from mfoml_torch.logs.columns import Roles
-from mfoml_torch.logs.table import read_table
+from mfoml_torch.data.logs.columns import Roles
+from mfoml_torch.data.logs.table import read_table
 
 HEADER, ROWS = ["step", "state", "action"], [[0, 1, 0], [1, 0, 1], [2, 1, 1]]
 FRAME = pd.DataFrame(ROWS, columns=HEADER)

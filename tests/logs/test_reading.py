@@ -14,10 +14,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mfoml_torch.data.logs.columns import Roles
+from mfoml_torch.data.logs.table import read_table
+from mfoml_torch.data.logs.trajectories import Trajectories
 from mfoml_torch.game.labels import as_cell, from_cell, in_natural_order
-from mfoml_torch.logs.columns import Roles
-from mfoml_torch.logs.table import read_table
-from mfoml_torch.logs.trajectories import Trajectories
 
 HEADER = ["episode", "step", "agent", "state", "action", "reward"]
 ROWS = [

@@ -25,7 +25,7 @@ def test_a_file_that_declares_too_many_bytes_is_refused_unread(tmp_path, name, l
 
 
 def test_a_stream_is_measured_before_it_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr("mfoml_torch.logs.sheets._MAX_BYTES", 2**20)
+    monkeypatch.setattr("mfoml_torch.data.logs.sheets._MAX_BYTES", 2**20)
     (tmp_path / "log.gz").write_bytes(gzip.compress(HEADER + b"broken\n" * 2**18))
     with pytest.raises(ValueError, match="unpacked, it is above the limit"):
         mf.estimate(tmp_path / "log.gz")
@@ -41,7 +41,7 @@ def test_an_endless_line_is_refused(tmp_path):
 def test_too_many_rows_are_refused(tmp_path, monkeypatch, kind):
     if kind == "parquet":
         pytest.importorskip("pyarrow")
-    monkeypatch.setattr("mfoml_torch.logs.columns.MAX_ROWS", 2)
+    monkeypatch.setattr("mfoml_torch.data.logs.columns.MAX_ROWS", 2)
     getattr(pd.DataFrame({"state": [0] * 3, "action": 0}), f"to_{kind}")(tmp_path / f"log.{kind}")
     with pytest.raises(ValueError, match="has 3 rows or more, above the limit of 2"):
         mf.read_counts(tmp_path / f"log.{kind}", mf.games.bus_engines(3))

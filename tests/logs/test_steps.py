@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfoml_torch.logs.columns import Roles
-from mfoml_torch.logs.steps import dated_steps, numbered_steps
-from mfoml_torch.logs.table import read_table
+from mfoml_torch.data.logs.columns import Roles
+from mfoml_torch.data.logs.steps import dated_steps, numbered_steps
+from mfoml_torch.data.logs.table import read_table
 
 
 def steps(missing=None, **columns):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfoml_torch as mf
-from mfoml_torch.logs.turnover import with_absences
+from mfoml_torch.data.logs.turnover import with_absences
 from tests.logs.test_reading import HEADER, followed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The equilibrium lies far")
@@ -133,7 +133,7 @@ def test_every_agent_is_somewhere_at_every_step(places, stationary, most_away):
     places |= {(t, 9): t % 3 for t in range(5)}
     log = pd.DataFrame([(0, *key, state, key[1] % 2, 1.0) for key, state in places.items()], columns=HEADER)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mfoml_torch.logs.turnover._MOST_AWAY", most_away)
+        patch.setattr("mfoml_torch.data.logs.turnover._MOST_AWAY", most_away)
         ((seen, _),) = with_absences(followed(log), stationary).experiences(np.arange(1))
     heads = seen.flow[0].sum(-1) * log.agent.nunique()
     for t in range(5):

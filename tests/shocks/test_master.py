@@ -11,8 +11,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import mfoml_torch as mf
-from mfoml_torch.master import bound, critic
-from mfoml_torch.master.merged import Merged
+from mfoml_torch.learning.master import bound, critic
+from mfoml_torch.learning.master.merged import Merged
 from tests import random_games
 from tests.formulas import F64, Fn
 from tests.shocks import plain

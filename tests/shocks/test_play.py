@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import mfoml_torch as mf
-from mfoml_torch.models.shocks import LearntShocks
+from mfoml_torch.estimators.shocks import LearntShocks
 from tests.formulas import F64, Fn
 from tests.random_games import policy_for
 from tests.shocks import plain

@@ -1,0 +1,1 @@
+"""Logs of real play, and fitting games to them."""
