@@ -54,7 +54,7 @@ class Moves(nn.Module):
         self.register_buffer("chances", torch.tensor(env.noise_prob, dtype=torch.float64))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
-        return self.chances
+        return self.probabilities
 
 
 def converted(env: Any, initial: np.ndarray) -> mf.Game:

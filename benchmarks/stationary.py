@@ -44,8 +44,10 @@ def searched_capital(n: int, top: float) -> float:
     savings = np.linspace(1e-10, top, n)
     assets, incomes = savings.repeat(2), np.tile([0.1, 1.0], n)
     states, actions = np.divmod(np.arange(2 * n * n), n)
-    chances = np.array([[0.9, 0.1], [0.1, 0.9]])[states % 2].ravel()
-    moves = sparse.csr_matrix((chances, (np.arange(len(states)).repeat(2), (2 * actions[:, None] + [0, 1]).ravel())))
+    probabilities = np.array([[0.9, 0.1], [0.1, 0.9]])[states % 2].ravel()
+    moves = sparse.csr_matrix(
+        (probabilities, (np.arange(len(states)).repeat(2), (2 * actions[:, None] + [0, 1]).ravel()))
+    )
 
     def excess(capital: float) -> float:
         interest, wage = 0.33 * capital**-0.67 - 0.05, 0.67 * capital**0.33

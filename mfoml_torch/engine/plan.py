@@ -122,7 +122,7 @@ class Plan:
 
     @cached_property
     def _n_entries(self) -> int:
-        """The most chances above 0 that a step's kernel has."""
+        """The most probabilities above 0 that a step's kernel has."""
         return max((int(x.probabilities.count_nonzero()) for x in set(self.structure.at.kernels)), default=0)
 
     @cached_property

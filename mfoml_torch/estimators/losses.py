@@ -14,8 +14,8 @@ from mfoml_torch.game.histories import Histories
 from mfoml_torch.game.layout import Layout
 
 _CHUNK_ENTRIES = 2**20
-# A successor that has only just come within reach has a chance p near 0, and the slope 1/p of its logarithm would stall
-# Adam for good. So gradients see each row with this much added, spread over its entries.
+# A successor that has only just come within reach has a probability p near 0, and the slope 1/p of its logarithm would
+# stall Adam for good. So gradients see each row with this much added, spread over its entries.
 _SMOOTHING = 0.01
 
 
@@ -76,8 +76,8 @@ def _chances(model: Explaining, experience: Experience, episode: Tensor, t: Tens
         return picked(kernel.probabilities, next_state.unsqueeze(-1)).squeeze(-1)
     if (successors := model.game.successors) is None:  # a record's next state is counted within its population
         matches = picked(kernel.targets, entries) % n_states == next_state.unsqueeze(-1)
-        chances = (picked(kernel.probabilities, entries) * matches).sum(-1)
-        return chances + _SMOOTHING / width if chances.requires_grad else chances
+        probabilities = (picked(kernel.probabilities, entries) * matches).sum(-1)
+        return probabilities + _SMOOTHING / width if probabilities.requires_grad else probabilities
     counts = count * (not abilities(model.game.transition).finds_successors)
     matches = matching_entries(successors, pair, next_state, counts)
     return (picked(kernel.probabilities, entries) * matches).sum(-1)
@@ -85,11 +85,11 @@ def _chances(model: Explaining, experience: Experience, episode: Tensor, t: Tens
 
 @torch.no_grad()
 def ruled_out(model: Explaining, experience: Experience, episodes: range) -> float:
-    """Return the share of the observed moves in some `episodes` to which the transition gives no chance."""
+    """Return the share of the observed moves in some `episodes` to which the transition gives the probability 0."""
     t = torch.arange(n_steps("transition", experience), device=experience.flow.device)
-    chances = torch.stack([_chances(model, experience, torch.full_like(t, episode), t) for episode in episodes])
+    probabilities = torch.stack([_chances(model, experience, torch.full_like(t, episode), t) for episode in episodes])
     count = experience.count[list(episodes), : len(t)]
-    return (count[chances == 0].sum() / count.sum()).item()
+    return (count[probabilities == 0].sum() / count.sum()).item()
 
 
 def _is_dense(kernel: Kernel, n_states: int) -> bool:

@@ -26,7 +26,7 @@ class LearntShocks(Shocks):
     counts: Tensor
 
     def __init__(self, possible: Shocks, horizon: int) -> None:
-        super().__init__(*(checks.normalised((x > 0).to(x.dtype)) for x in possible.chances(horizon)))
+        super().__init__(*(checks.normalised((x > 0).to(x.dtype)) for x in possible.probabilities(horizon)))
         self.register_buffer("counts", self.initial.new_zeros(horizon, self.n_shocks, self.n_shocks))
 
     def update(self, experience: Experience) -> None:

@@ -94,9 +94,9 @@ class _Continued(SparseKernel):
 
     @classmethod
     def of(cls, *kernels: Kernel, farthest: float) -> Kernel:
-        chances = torch.broadcast_tensors(*(kernel.probabilities for kernel in kernels))
-        targets = [kernel.targets.expand_as(chances[0]) for kernel in kernels]
-        return cls(torch.cat(chances, -1), torch.cat(targets, -1), farthest)
+        probabilities = torch.broadcast_tensors(*(kernel.probabilities for kernel in kernels))
+        targets = [kernel.targets.expand_as(probabilities[0]) for kernel in kernels]
+        return cls(torch.cat(probabilities, -1), torch.cat(targets, -1), farthest)
 
     def expect(self, values: Tensor) -> Tensor:
         parts = zip(self.probabilities.chunk(3, -1), self.successors.chunk(3, -1), strict=True)

@@ -79,7 +79,7 @@ def exploitability(game: Game, policy: PolicyLike) -> Tensor:
     It is 0 exactly at an equilibrium. In a stationary game it is Σ μ(s) (V*(s) − V^π(s)), with the long-run masses μ,
     plus what is lost on the way from `initial` in states that have no such mass. With several populations it is their
     mean, weighted by their shares. With shocks it is an expectation, and the agent knows those so far. A `policy` may
-    also be a module `policy(t, mass, shock)` that reads the crowd.
+    also be a module `policy(t, mass, shock)` that depends on the population.
     """
     with final_results(game) as checker, in_use(game) as (flat, _):
         here = Evaluation(flat, as_policy("policy", game, policy))

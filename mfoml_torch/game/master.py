@@ -1,4 +1,4 @@
-"""Master policies: modules `policy(t, mass, shock)` that read the crowd, where a table reads the history of shocks."""
+"""Master policies: modules `policy(t, mass, shock)` of the masses, where a table reads the history of shocks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from mfoml_torch.game.calling import check_takes, in_dtype
 from mfoml_torch.game.game import Game, in_use
 from mfoml_torch.game.layout import Layout
 
-# A table, or a module or function that reads the crowd.
+# A table, or a module or function that depends on the population.
 PolicyLike: TypeAlias = checks.TensorLike | Callable[..., Any]
 
 
@@ -81,7 +81,9 @@ def tabulated(name: str, policy: Callable[..., Any], game: Game, flow: Tensor | 
     """Return the flat table `[..., N, S, A]` that a master policy plays: in its own flow, or in this flat one."""
     with in_use(game) as (flat, layout):
         if layout.stationary and flow is None:
-            raise ValueError(f"{name}: one that reads the crowd is scored only in a game with a horizon. Pass a table.")
+            raise ValueError(
+                f"{name}: one that depends on the population is scored only in a game with a horizon. Pass a table."
+            )
         checked, timeline, count = CheckedPolicy(name, policy, layout, game.n_actions), flat.timeline, layout.n_rows
         t, allowed = timeline.times(flat.inflow)[:count], flat.allowed[:count]
         shock = torch.zeros_like(t) if game.shocks is None else game.tree.shock

@@ -71,26 +71,28 @@ class Modules:
         given, listed = self._call("transition", t, flow, *shock), self._successors
         if returns_them := isinstance(given, tuple):
             listed, given = self._paired(*given)
-        chances = self._with_populations("transition", given, 3, t, flow, *shock)
+        probabilities = self._with_populations("transition", given, 3, t, flow, *shock)
         expected, letter = (
             (*flow.shape, flow.shape[-2] if listed is None else listed.shape[-1]),
             "SK"[listed is not None],
         )
         # A dense [S, S] is refused, since it could mean a row for each state as well as one for each action.
-        enough_axes = chances.ndim >= (3 if listed is None else 1)
-        if not (enough_axes and chances.shape[-1] == expected[-1] and checks.broadcasts(chances.shape, expected)):
+        enough_axes = probabilities.ndim >= (3 if listed is None else 1)
+        if not (
+            enough_axes and probabilities.shape[-1] == expected[-1] and checks.broadcasts(probabilities.shape, expected)
+        ):
             advice = " A pair has whole numbers first, and floats second." * (given.shape[:1] == (2,))
             wanted = f"{self._letters('A', letter)} = {list(expected)}"
             raise ValueError(f"transition: expected shape {wanted}, got {list(given.shape)}.{advice}")
-        chances = self._owned("transition", compact(chances, 3), flow)
-        if not checks.are_distributions(chances):
-            chances = self._repaired(chances, letter, t, *shock)
-        if chances.shape[-3:] != expected[-3:]:
-            chances = chances.expand(*chances.shape[:-3], *expected[-3:])
+        probabilities = self._owned("transition", compact(probabilities, 3), flow)
+        if not checks.are_distributions(probabilities):
+            probabilities = self._repaired(probabilities, letter, t, *shock)
+        if probabilities.shape[-3:] != expected[-3:]:
+            probabilities = probabilities.expand(*probabilities.shape[:-3], *expected[-3:])
         if returns_them and listed is not None:
             listed = compact(self._with_populations("transition", listed, 3, t, flow, *shock), 3).to(flow.device)
-            listed, chances = torch.broadcast_tensors(listed, chances)
-        return kernel_of(chances, listed)
+            listed, probabilities = torch.broadcast_tensors(listed, probabilities)
+        return kernel_of(probabilities, listed)
 
     def _call(self, name: str, t: Tensor, flow: Tensor, *shock: Tensor) -> Any:
         if (call := self._calls.get((name, flow.dtype))) is None:
@@ -114,15 +116,15 @@ class Modules:
         """Return a copy, since a module may fill the same tensor anew on each call. A loop has made one already."""
         return result.to(like, copy=name not in self._looped)
 
-    def _paired(self, successors: Any, chances: Tensor) -> tuple[Tensor, ...]:
+    def _paired(self, successors: Any, probabilities: Tensor) -> tuple[Tensor, ...]:
         """Return the two parts of a transition's pair in one shape."""
         if self._successors is not None:
             raise ValueError("transition: has a buffer `successors`, and returns successors too. Drop one of them.")
         successors = checks.as_returned_successors(successors, self.allowed.shape[-2])
         try:
-            return torch.broadcast_tensors(successors, chances)
+            return torch.broadcast_tensors(successors, probabilities)
         except RuntimeError:
-            shapes = f"{list(successors.shape)} and {list(chances.shape)}"
+            shapes = f"{list(successors.shape)} and {list(probabilities.shape)}"
             raise ValueError(
                 f"transition: its successors and their probabilities do not broadcast: {shapes}."
             ) from None

@@ -127,7 +127,7 @@ def final_results(game: Game) -> Iterator[Checker]:
 
 @constant
 def check_policy(game: Game, policy: PolicyLike, temperature: float = 0.0) -> None:
-    """Ask of a policy `[..., *game.shape]`, or of one that reads the crowd."""
+    """Ask of a policy `[..., *game.shape]`, or of one that depends on the population."""
     with final_results(game) as checker, in_use(game) as (flat, _):
         if not checker.silent:
             here = Evaluation(flat, as_policy("policy", game, policy))

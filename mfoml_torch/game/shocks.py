@@ -15,7 +15,9 @@ from mfoml_torch.game.histories import Histories, impossible
 from mfoml_torch.game.pruning import keeping_zeros
 
 MAX_NODES = 1_100_000
-WITHOUT_A_TREE = "Use fewer steps, or learn a policy that reads the crowd with mf.MasterLearner, which needs no tree."
+WITHOUT_A_TREE = (
+    "Use fewer steps, or learn a policy that depends on the population with mf.MasterLearner, which needs no tree."
+)
 
 
 class Shocks(nn.Module):
@@ -51,7 +53,7 @@ class Shocks(nn.Module):
     def extra_repr(self) -> str:
         return f"n_shocks={self.n_shocks}"
 
-    def chances(self, horizon: int) -> tuple[Tensor, Tensor]:
+    def probabilities(self, horizon: int) -> tuple[Tensor, Tensor]:
         """Return the first shock's distribution `[Z]` and each step's transition `[T - 1, Z, Z]`, without rounding."""
         first, later = self._checked()
         if self.transition.ndim == 3 and len(self.transition) != horizon - 1:
@@ -64,7 +66,7 @@ class Shocks(nn.Module):
     def sample(self, horizon: int, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Draw `count` histories `[count, T]`, on the device of the generator."""
         device = self.initial.device if generator is None else generator.device
-        first, later = (x.detach().to(device) for x in self.chances(horizon))
+        first, later = (x.detach().to(device) for x in self.probabilities(horizon))
         if self.n_shocks == 1:  # the generator is left as it would be without shocks
             return torch.zeros(count, horizon, dtype=torch.long, device=device)
         drawn = [torch.multinomial(first.expand(count, -1), 1, generator=generator)[:, 0]]
@@ -79,15 +81,17 @@ class Shocks(nn.Module):
             raise ValueError(f"history: expected {horizon} shocks, one for each step, got shape {list(shocks.shape)}.")
         checks.check_size("history", (4, horizon, self.n_shocks, self.n_shocks), "Use fewer steps or shocks.")
         sure = nn.functional.one_hot(shocks, self.n_shocks).to(self.initial.dtype)
-        first, later = self.chances(horizon)
-        chances = torch.cat([first[shocks[:1]], later[torch.arange(horizon - 1).to(shocks), shocks[:-1], shocks[1:]]])
-        if not chances.all():
-            raise impossible(shocks[: checks.first_true(chances == 0)[0] + 1])
+        first, later = self.probabilities(horizon)
+        probabilities = torch.cat(
+            [first[shocks[:1]], later[torch.arange(horizon - 1).to(shocks), shocks[:-1], shocks[1:]]]
+        )
+        if not probabilities.all():
+            raise impossible(shocks[: checks.first_true(probabilities == 0)[0] + 1])
         return Shocks(sure[0], sure[1:, None].expand(-1, self.n_shocks, -1))
 
     def tree(self, horizon: int, n_pairs: int = 1) -> Histories:
         """Return the tree of the histories that can happen. It is refused at once if too large for `n_pairs` each."""
-        first, later = self.chances(horizon)
+        first, later = self.probabilities(horizon)
         # Before t = 0 the shock is in a state of its own, whose row is the initial distribution. A chain that does not
         # change with time is listed once.
         rows = torch.cat([first[None], later[: 1 if self.transition.ndim == 2 else None].flatten(0, 1).to(first)])
@@ -101,7 +105,7 @@ class Shocks(nn.Module):
         return Histories(step, shock, parent, rows[row, shock], widths)
 
     def _entry(self, row: int, shock: int) -> str:
-        """Name an entry of the rows from which `tree` takes its chances."""
+        """Name an entry of the rows from which `tree` takes its probabilities."""
         index = [*divmod(row - 1, self.n_shocks), shock][-self.transition.ndim :]
         return f"shocks.transition{index}" if row else f"shocks.initial[{shock}]"
 

@@ -26,7 +26,7 @@ def try_modules(game: Members) -> None:
     """Raise unless each module keeps its contract. Its results count only under the shocks that can come."""
     shocks, n_steps = game.shocks, game.horizon or 1
     if shocks is not None:
-        shocks.chances(n_steps)
+        shocks.probabilities(n_steps)
         for name, arguments in ARGUMENTS.items():
             if (module := getattr(game, name)) is not None:
                 check_takes(name, module, *arguments, "shock")
@@ -79,10 +79,10 @@ def _returns_successors(game: Members, dense: tuple[int, ...]) -> bool:
 @constant
 def _possible(shocks: Shocks, horizon: int) -> Tensor:
     """Return `[T, Z]`: each shock that can hold at a step, and the first that can in the place of any other."""
-    first, later = shocks.chances(horizon)
+    first, later = shocks.probabilities(horizon)
     rows = [first > 0]
-    for chances in later:
-        rows.append((chances[rows[-1]] > 0).any(0))
+    for probabilities in later:
+        rows.append((probabilities[rows[-1]] > 0).any(0))
     possible, every = torch.stack(rows), torch.arange(len(first), device=first.device)
     return torch.where(possible, every, possible.byte().argmax(-1, keepdim=True))
 
@@ -94,10 +94,10 @@ def _try_all(game: Members, shocks: Tensor | None) -> None:
     width, n_early = 1 if shocks is None else shocks.shape[1], len(flat.inflow) - flat.n_terminal
 
     def moves(nodes: Tensor, flow: Tensor) -> Tensor:
-        chances = (kernel := flat.kernel(nodes, flow)).probabilities
-        if chances.ndim == 4 and len(chances) > 1:  # solvers hold such a kernel for every step
+        probabilities = (kernel := flat.kernel(nodes, flow)).probabilities
+        if probabilities.ndim == 4 and len(probabilities) > 1:  # solvers hold such a kernel for every step
             way_out = "Use fewer states or steps." if kernel.listed else checks.SPARSE_ADVICE
-            checks.check_size("transition", (flat.timeline.n_moves // width, *chances.shape[1:]), way_out)
+            checks.check_size("transition", (flat.timeline.n_moves // width, *probabilities.shape[1:]), way_out)
         return kernel.signature()
 
     for name, call, nodes in (

@@ -115,8 +115,8 @@ class Fitter(nn.Module):
             share = ruled_out(model, stored, range(len(stored))[-_CHECKED_EPISODES:])
         if share > _RULED_OUT:
             rank_zero_warn(
-                f"transition: gives no chance to {share:.0%} of the observed moves, and gradient steps learn nothing "
-                "from those. Start its parameters nearer, give it wider noise, or run more iterations."
+                f"transition: gives probability 0 to {share:.0%} of the observed moves, and gradient steps learn "
+                "nothing from those. Start its parameters nearer, give it wider noise, or run more iterations."
             )
 
     def _batch_size(self, game: Game, name: str) -> int:

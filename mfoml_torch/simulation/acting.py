@@ -28,7 +28,7 @@ def act(
     Args:
         policy: `[T, S, A]`, or `[S, A]` in a stationary game. Of several populations, pass one's own part:
             `policy[..., p, :, :]`. With shocks, pass the part along those so far: `policy[game.tree.path(history)]`.
-            Or a module `policy(t, mass, shock)` that reads the crowd.
+            Or a module `policy(t, mass, shock)` that depends on the population.
         t: The step, counted from 0. A stationary policy is the same at all steps.
         states: Whole numbers in 0..S-1.
         generator: By default torch's global one.
@@ -57,7 +57,7 @@ def act(
 def _answer(policy: Callable[..., Any], t: int, mass: TensorLike | None, shock: Tensor | int | None) -> Tensor:
     """Return a module's probabilities `[..., S, A]`."""
     if mass is None:
-        raise TypeError("mass: a policy that reads the crowd needs the population's distribution, [S].")
+        raise TypeError("mass: a policy that depends on the population needs the population's distribution, [S].")
     masses = checks.as_floats("mass", mass)
     checks.check_distributions("mass", masses, (), "state")
     shocks = [] if shock is None else [checks.as_indices("shock", shock, 2**31, ()).to(masses.device)]

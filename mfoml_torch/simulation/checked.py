@@ -114,8 +114,8 @@ class CheckedEnvironment:
     ) -> Iterator[Step]:
         """Play E episodes at once, in which each agent follows one of the `policies`.
 
-        Each is a flat table `[T or 1, P·S, A]`, or reads the crowd. `which` `[E, N or 1]` tells which, and the results
-        are on its device. Play that contradicts the environment's members is refused.
+        Each is a flat table `[T or 1, P·S, A]`, or depends on the population. `which` `[E, N or 1]` tells which, and
+        the results are on its device. Play that contradicts the environment's members is refused.
         """
         shape, device = (len(which), self.n_agents), which.device
         states = self._states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
@@ -186,7 +186,9 @@ class CheckedEnvironment:
         assert self.tree is not None
         nodes = self.tree.child(before.to(self.tree.step), shock.to(self.tree.step)).to(shock)
         if (nodes < 0).any():
-            raise ValueError(f"env.shock: is {int(shock[nodes < 0][0])} at t={t}, to which env.shocks gives no chance.")
+            raise ValueError(
+                f"env.shock: is {int(shock[nodes < 0][0])} at t={t}, to which env.shocks gives probability 0."
+            )
         return nodes
 
     @torch.no_grad()

@@ -95,7 +95,7 @@ def test_gradient_steps_find_what_moves_the_successors(options, precision):
 
 def test_a_transition_out_of_reach_of_the_moves_is_named():
     learner = fitting_the_push(-30.0)
-    with pytest.warns(UserWarning, match=r"transition: gives no chance to \d+% of the observed moves"):
+    with pytest.warns(UserWarning, match=r"transition: gives probability 0 to \d+% of the observed moves"):
         fit(learner, 1)
 
 

@@ -60,7 +60,7 @@ def test_a_module_is_played_without_a_tree_and_acts_on_the_masses_given():
     assert set(log.drop(free.index).action) == {"stay"}
     assert mf.act(policy, 7, [0, 1, 1], mass=[0.1, 0.9], shock=1).tolist() == [2, 1, 1]
     assert mf.act(policy, 7, [[0], [0]], mass=[[0.1, 0.9]] * 2, shock=torch.tensor([1, 0])).tolist() == [[2], [0]]
-    with pytest.raises(TypeError, match="mass: a policy that reads the crowd needs"):
+    with pytest.raises(TypeError, match="mass: a policy that depends on the population needs"):
         mf.act(policy, 0, 0, shock=0)
     with pytest.raises(TypeError, match="a table reads neither"):
         mf.act(torch.ones(2, 1), 0, 0, shock=0)
@@ -121,7 +121,7 @@ def test_faults_of_an_environments_shock_are_named():
         (None, "needs a member shock"),
         ([2], "2 at episode 0 is outside"),
         ([0, 0], "expected shape"),
-        ([1], "gives no chance"),
+        ([1], "gives probability 0"),
     ]:
         env.shock = shock
         with pytest.raises((TypeError, ValueError), match=message):

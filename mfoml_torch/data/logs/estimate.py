@@ -213,7 +213,7 @@ def _doubts(found: Estimate, data: Trajectories, farthest_step: int) -> Iterator
         when = "" if game.horizon is None else f"at step {farthest_step}, "
         yield (
             f"The equilibrium lies far from the flows in the log: {when}they differ by {found.distance:.0%} of the "
-            "agents, beyond chance. The fitted game is an extrapolation there. Add episodes of more varied play, or "
+            "agents, beyond chance. The fitted game is an extrapolation there. Add episodes of more diverse play, or "
             "played nearer to it."
         )
 

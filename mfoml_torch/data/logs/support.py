@@ -26,7 +26,7 @@ def distance(data: Trajectories, game: Game, flow: Tensor, noise: float) -> tupl
     """Return the share of the present agents by which a `flow` differs from the log beyond chance, and the worst step.
 
     Each share that the fitted game reads is compared with the nearest in the log. That it does not read the actions
-    means little if their shares hardly varied. So those count too, where they lie too far above the range seen.
+    means little if their shares hardly changed. So those count too, where they lie too far above the range seen.
 
     Args:
         data: The log.

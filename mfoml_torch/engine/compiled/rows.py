@@ -64,9 +64,9 @@ def advantages(
     """Write accelerated mirror descent's advantages, and each step's four `sums` `[T, 4]` of them."""
     speeds = np.empty_like(q[0])
     for t in range(len(q)):
-        flat, chances = speeds.ravel(), policy[t].ravel()
+        flat, probabilities = speeds.ravel(), policy[t].ravel()
         for i in range(len(flat)):
-            flat[i] = 1 / (chances[i] + rare)
+            flat[i] = 1 / (probabilities[i] + rare)
         for s in range(q.shape[1]):
             total = mean = 0.0
             for a in range(q.shape[2]):
@@ -102,12 +102,12 @@ def accelerate(
     """Write its next velocity and policy."""
     step_size, momentum, optimism, rare, floor = settings
     for t in range(len(policy)):
-        chances, one, two, before = policy[t].ravel(), advantages[t].ravel(), last[t].ravel(), velocity[t].ravel()
+        probabilities, one, two, before = policy[t].ravel(), advantages[t].ravel(), last[t].ravel(), velocity[t].ravel()
         after, weights = next_velocity[t].ravel(), next_policy[t].ravel()
-        for i in range(len(chances)):
-            pull = (one[i] + optimism * (one[i] - two[i])) / (chances[i] + rare)
+        for i in range(len(probabilities)):
+            pull = (one[i] + optimism * (one[i] - two[i])) / (probabilities[i] + rare)
             after[i] = change = min(max(step_size * pull + momentum * before[i], -1.0), 1.0)
-            weights[i] = max(chances[i] * _exp(change), floor)
+            weights[i] = max(probabilities[i] * _exp(change), floor)
         for s in range(policy.shape[1]):
             total = 0.0
             for a in range(policy.shape[2]):

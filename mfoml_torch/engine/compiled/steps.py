@@ -1,9 +1,9 @@
 """The equations of a game, along its steps.
 
-A kernel is each pair's row `[S, A]`, and the rows' chances and targets `[T or 1, R, K]`. A dense one has no targets.
-Pairs share a row where they lead to the same place before chance has its turn, as most do on a grid. An argument that
-is not wanted is an empty array. `slots` `[T, 2]` are the rows of a buffer that each step shares with its parent and
-with its children.
+A kernel is each pair's row `[S, A]`, and the rows' probabilities and targets `[T or 1, R, K]`. A dense one has no
+targets. Pairs share a row where they lead to the same place before the noise acts, as most do on a grid. An
+argument that is not wanted is an empty array. `slots` `[T, 2]` are the rows of a buffer that each step shares with its
+parent and with its children.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _TABLE = "real[:, :, ::1]"
 
 
 @loop("int64(real[:, :, :], int64[:, :, :], uint32[:, ::1], int64[:, ::1])")
-def share_rows(chances: ndarray, targets: ndarray, rows: ndarray, firsts: ndarray) -> int:
+def share_rows(probabilities: ndarray, targets: ndarray, rows: ndarray, firsts: ndarray) -> int:
     """Write each pair's row, and each row's first state and action. Return how many rows there are.
 
     A pair is compared only with the last row whose likeliest target is the same.
@@ -25,12 +25,12 @@ def share_rows(chances: ndarray, targets: ndarray, rows: ndarray, firsts: ndarra
     for s in range(rows.shape[0]):
         for a in range(rows.shape[1]):
             top = 0
-            for k in range(chances.shape[2]):
-                top = k if chances[s, a, k] > chances[s, a, top] else top
+            for k in range(probabilities.shape[2]):
+                top = k if probabilities[s, a, k] > probabilities[s, a, top] else top
             row = last[targets[s, a, top]]
             same, i, j = row >= 0, firsts[row, 0], firsts[row, 1]
-            for k in range(chances.shape[2] * same):
-                same &= (chances[s, a, k] == chances[i, j, k]) & (targets[s, a, k] == targets[i, j, k])
+            for k in range(probabilities.shape[2] * same):
+                same &= (probabilities[s, a, k] == probabilities[i, j, k]) & (targets[s, a, k] == targets[i, j, k])
             if not same:
                 last[targets[s, a, top]] = row = count
                 firsts[row, 0], firsts[row, 1], count = s, a, count + 1
@@ -39,58 +39,58 @@ def share_rows(chances: ndarray, targets: ndarray, rows: ndarray, firsts: ndarra
 
 
 @any_order
-def _push(sent: ndarray, chances: ndarray, targets: ndarray, masses: ndarray) -> None:
+def _push(sent: ndarray, probabilities: ndarray, targets: ndarray, masses: ndarray) -> None:
     """Write the masses that arrive, from those `sent` `[R]` along each row, and set those to 0."""
     masses[:] = 0
     for row in range(len(sent)):
         moving, sent[row] = sent[row], 0
         if targets.size:
-            for k in range(chances.shape[1]):
-                masses[targets[row, k]] += moving * chances[row, k]
+            for k in range(probabilities.shape[1]):
+                masses[targets[row, k]] += moving * probabilities[row, k]
         else:
-            for k in range(chances.shape[1]):
-                masses[k] += moving * chances[row, k]
+            for k in range(probabilities.shape[1]):
+                masses[k] += moving * probabilities[row, k]
 
 
 @any_order
-def _expect_dense(values: ndarray, chances: ndarray, means: ndarray) -> None:
-    for row in range(len(chances)):
+def _expect_dense(values: ndarray, probabilities: ndarray, means: ndarray) -> None:
+    for row in range(len(probabilities)):
         first = second = values.dtype.type(0)
-        for k in range(chances.shape[1]):
-            first, second = first + chances[row, k] * values[0, k], second + chances[row, k] * values[-1, k]
+        for k in range(probabilities.shape[1]):
+            first, second = first + probabilities[row, k] * values[0, k], second + probabilities[row, k] * values[-1, k]
         means[row, 0], means[row, 1] = first, second
 
 
 @in_order
-def _expect(values: ndarray, chances: ndarray, targets: ndarray, means: ndarray) -> None:
+def _expect(values: ndarray, probabilities: ndarray, targets: ndarray, means: ndarray) -> None:
     """Write each row's P V `[R, 2]` for the first and the last of `values` `[N, S]`. Two cost little more than one."""
     if not targets.size:
-        return _expect_dense(values, chances, means)
-    for row in range(len(chances)):
+        return _expect_dense(values, probabilities, means)
+    for row in range(len(probabilities)):
         first = second = values.dtype.type(0)
-        for k in range(chances.shape[1]):
-            chance, target = chances[row, k], targets[row, k]
-            first, second = first + chance * values[0, target], second + chance * values[-1, target]
+        for k in range(probabilities.shape[1]):
+            weight, target = probabilities[row, k], targets[row, k]
+            first, second = first + weight * values[0, target], second + weight * values[-1, target]
         means[row, 0], means[row, 1] = first, second
 
 
 @loop(f"void({_TABLE}, {_KERNEL}, real[:, ::1])")
-def push_forward(flows: ndarray, rows: ndarray, chances: ndarray, targets: ndarray, masses: ndarray) -> None:
+def push_forward(flows: ndarray, rows: ndarray, probabilities: ndarray, targets: ndarray, masses: ndarray) -> None:
     """Write Pᵀ L into `masses` `[N, S]`, for `flows` `[N, S, A]`."""
-    sent = np.zeros(chances.shape[1], chances.dtype)
+    sent = np.zeros(probabilities.shape[1], probabilities.dtype)
     for n in range(len(flows)):
         for s in range(rows.shape[0]):
             for a in range(rows.shape[1]):
                 sent[rows[s, a]] += flows[n, s, a]
-        _push(sent, chances[n % len(chances)], targets[n % len(targets)], masses[n])
+        _push(sent, probabilities[n % len(probabilities)], targets[n % len(targets)], masses[n])
 
 
 @loop(f"void(real[:, ::1], {_KERNEL}, {_TABLE})")
-def expect(values: ndarray, rows: ndarray, chances: ndarray, targets: ndarray, out: ndarray) -> None:
+def expect(values: ndarray, rows: ndarray, probabilities: ndarray, targets: ndarray, out: ndarray) -> None:
     """Write P V into `out` `[N, S, A]`, for `values` `[N, S]`."""
-    means = np.empty((chances.shape[1], 2), chances.dtype)
+    means = np.empty((probabilities.shape[1], 2), probabilities.dtype)
     for n in range(len(values)):
-        _expect(values[n : n + 1], chances[n % len(chances)], targets[n % len(targets)], means)
+        _expect(values[n : n + 1], probabilities[n % len(probabilities)], targets[n % len(targets)], means)
         for s in range(rows.shape[0]):
             for a in range(rows.shape[1]):
                 out[n, s, a] = means[rows[s, a], 0]
@@ -100,7 +100,7 @@ def expect(values: ndarray, rows: ndarray, chances: ndarray, targets: ndarray, o
 def forward(
     policy: ndarray,
     rows: ndarray,
-    chances: ndarray,
+    probabilities: ndarray,
     targets: ndarray,
     slots: ndarray,
     inflow: ndarray,
@@ -108,14 +108,14 @@ def forward(
     flow: ndarray,
 ) -> None:
     """Write the `flow` `[T, S, A]` of a `policy` and an `inflow` `[T, S]`. The buffer `masses` `[M, S]` holds zeros."""
-    sent = np.zeros(chances.shape[1], chances.dtype)
+    sent = np.zeros(probabilities.shape[1], probabilities.dtype)
     for t in range(len(policy)):
         for s in range(rows.shape[0]):
             mass = masses[slots[t, 0], s] + inflow[t, s]
             for a in range(rows.shape[1]):
                 flow[t, s, a] = moving = mass * policy[t, s, a]
                 sent[rows[s, a]] += moving
-        _push(sent, chances[t % len(chances)], targets[t % len(targets)], masses[slots[t, 1]])
+        _push(sent, probabilities[t % len(probabilities)], targets[t % len(targets)], masses[slots[t, 1]])
 
 
 @loop(
@@ -125,7 +125,7 @@ def forward(
 def backward(
     rewards: ndarray,
     rows: ndarray,
-    chances: ndarray,
+    probabilities: ndarray,
     targets: ndarray,
     discount: float,
     temperature: float,
@@ -143,10 +143,13 @@ def backward(
     The buffer `values` `[M, 2, S]` is for the best response's and the policy's, and holds zeros at first.
     A step adds its own to its parent's by its `weights` `[T]`. `rewards` and `allowed` may have one step for all.
     """
-    means, best_q = np.empty((chances.shape[1], 2), chances.dtype), np.empty(rows.shape[1], chances.dtype)
-    unwanted = np.empty(rows.shape, chances.dtype)
+    means, best_q = (
+        np.empty((probabilities.shape[1], 2), probabilities.dtype),
+        np.empty(rows.shape[1], probabilities.dtype),
+    )
+    unwanted = np.empty(rows.shape, probabilities.dtype)
     for t in range(len(gaps) - 1, -1, -1):
-        _expect(values[slots[t, 1]], chances[t % len(chances)], targets[t % len(targets)], means)
+        _expect(values[slots[t, 1]], probabilities[t % len(probabilities)], targets[t % len(targets)], means)
         values[slots[t, 1]], before, weight = 0, values[slots[t, 0]], weights[t]
         # Stand-ins for what is not wanted cost less than a test in the innermost loop would.
         earned, free, gap = rewards[t % len(rewards)], allowed[t % len(allowed)], 0.0

@@ -49,7 +49,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the chances and the targets, both `[S, M]`, of one kernel's moves under one `policy` `[S, A]`."""
+        """Return the probabilities and targets, both `[S, M]`, of one kernel's moves under one `policy` `[S, A]`."""
 
     @abstractmethod
     def reached(self, rows: Tensor, entries: Tensor) -> Tensor:
@@ -57,24 +57,25 @@ class Kernel(ABC):
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """Plain kernels as the compiled loops take them: each pair's row, and the rows' chances and targets."""
+        """Plain kernels as the compiled loops take them: each pair's row, and the rows' probabilities and targets."""
         n_states, n_actions, width = self.probabilities.shape[-3:]
         rows = np.arange(n_states * n_actions, dtype=np.uint32).reshape(n_states, n_actions)
-        chances = np.ascontiguousarray(self.probabilities.numpy().reshape(-1, rows.size, width))
+        probabilities = np.ascontiguousarray(self.probabilities.numpy().reshape(-1, rows.size, width))
         return (
             rows,
-            chances,
+            probabilities,
             _as_listed(self._targets_in_range().reshape(-1, rows.size, width) if self.listed else None),
         )
 
     def lasting(self) -> Self:
         """Return one kernel that will serve for many products. Pairs that move alike then share their row."""
         if compiled.suits(self.probabilities):
-            chances, targets = self.probabilities.numpy(), self._targets_in_range()
-            rows, firsts = np.empty(chances.shape[:2], np.uint32), np.empty((chances[..., 0].size, 2), np.int64)
-            pairs = tuple(firsts[: compiled.steps.share_rows(chances, targets, rows, firsts)].T[:, None])
+            probabilities, targets = self.probabilities.numpy(), self._targets_in_range()
+            rows = np.empty(probabilities.shape[:2], np.uint32)
+            firsts = np.empty((rows.size, 2), np.int64)
+            pairs = tuple(firsts[: compiled.steps.share_rows(probabilities, targets, rows, firsts)].T[:, None])
             listed = _as_listed(targets[pairs] if self.listed else None)
-            vars(self)["arrays"] = rows, np.ascontiguousarray(chances[pairs]), listed
+            vars(self)["arrays"] = rows, np.ascontiguousarray(probabilities[pairs]), listed
         return self
 
     def joined(self, later: Sequence["Kernel"]) -> "Kernel":
@@ -102,7 +103,7 @@ class Kernel(ABC):
     def dense(self) -> Tensor:
         """Return the probabilities `[..., S, A, S]` of all next states."""
         shape = (*self.probabilities.shape[:-1], self.probabilities.shape[-3])
-        check_size("transition", shape, "This method needs a chance for each next state. Use fewer states.")
+        check_size("transition", shape, "This method needs a probability for each next state. Use fewer states.")
         return self.probabilities.new_zeros(shape).scatter_add(
             -1, self.targets.expand_as(self.probabilities), self.probabilities
         )

@@ -68,12 +68,16 @@ class SparseKernel(Kernel):
         return row_sums(ahead.unflatten(-1, successors.shape[-3:]) * self.probabilities)
 
     def under(self, policy: Tensor) -> tuple[Tensor, Tensor]:
-        chances, targets = self.probabilities, self.successors
-        if compiled.suits(policy, chances) and 4 * (most := int(policy.count_nonzero(-1).max())) <= policy.shape[-1]:
+        probabilities, targets = self.probabilities, self.successors
+        if (
+            compiled.suits(policy, probabilities)
+            and 4 * (most := int(policy.count_nonzero(-1).max())) <= policy.shape[-1]
+        ):
             policy, taken = policy.topk(most)  # the few actions that are in use
-            chances, targets = (x.take_along_dim(taken.unsqueeze(-1), 1) for x in (chances, targets))
+            probabilities, targets = (x.take_along_dim(taken.unsqueeze(-1), 1) for x in (probabilities, targets))
         targets = targets[:, :1] if targets.stride(1) == 0 else targets
-        weights, targets = (policy.unsqueeze(-1) * chances).sum_to_size(targets.shape).flatten(1), targets.flatten(1)
+        weights = (policy.unsqueeze(-1) * probabilities).sum_to_size(targets.shape).flatten(1)
+        targets = targets.flatten(1)
         if (n_states := len(policy)) > max(_FEW_STATES, 8 * targets.shape[1]):
             return weights, targets
         every = torch.arange(n_states, device=policy.device).expand(n_states, -1)

@@ -115,7 +115,9 @@ def _differences(problem: Problem, point: Point, values: np.ndarray, flows: Tens
         return q, q.new_zeros(())
     kernels, moving = game.moves.along(flows), slice(timeline.n_moves)
     later, flow = (problem.as_tensor(x[moving]) for x in (timeline.children_mean(values), point.flow))
-    if not kernels.tables[1:]:  # P is linear in the chances of the same targets, and their difference keeps more digits
+    if not kernels.tables[
+        1:
+    ]:  # P is linear in the probabilities of the same targets, and their difference keeps more digits
         change = kernels.like(torch.sub(*kernels.probabilities))
         q[:, moving] = q_of(q[:, moving], change, later, timeline.discount)
         return q, next_masses(flow, change)

@@ -10,13 +10,13 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Each node's `parents` `[N]`, which are -1 at first, and its `chances` `[N]` of following.
+    """Each node's `parents` `[N]`, which are -1 at first, and its `probabilities` `[N]` of following.
 
     The nodes come in levels of these `widths`. A parent is in the level before, and only the last has no children.
     """
 
     parents: np.ndarray
-    chances: np.ndarray
+    probabilities: np.ndarray
     widths: tuple[int, ...]
 
     @cached_property
@@ -53,8 +53,8 @@ class Links:
         """Return `children_mean` as a matrix `[N·S, N·S]`."""
         size = len(self.parents) * n_states
         rows = (self.parents[self.n_roots :, None] * n_states + np.arange(n_states)).ravel()
-        chances = self.chances[self.n_roots :].repeat(n_states)
-        return sparse.csr_matrix((chances, (rows, np.arange(self.n_roots * n_states, size))), (size, size))
+        probabilities = self.probabilities[self.n_roots :].repeat(n_states)
+        return sparse.csr_matrix((probabilities, (rows, np.arange(self.n_roots * n_states, size))), (size, size))
 
     @cached_property
     def _mean(self) -> sparse.csr_matrix:

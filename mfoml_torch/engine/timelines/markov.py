@@ -17,7 +17,7 @@ from mfoml_torch.engine.timelines.resolvent import arrivals
 
 @dataclass(frozen=True)
 class MarkovChain:
-    """The chances `weights` `[S, M]` of going from each state to its `targets` `[S, M]`."""
+    """The probabilities `weights` `[S, M]` of going from each state to its `targets` `[S, M]`."""
 
     weights: Tensor
     targets: Tensor

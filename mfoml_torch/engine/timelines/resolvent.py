@@ -1,7 +1,7 @@
 """The linear system of a Markov chain that leaks: (L x)_s = leak_s x_s + Σ_m w_sm (x_s − x_target(s, m)).
 
-With the chances w of the moves, it gives the values of a policy, and transposed, the time spent in each state. Nothing
-in it is a difference 1 − p, so a chance of 1e-20 counts as exactly as any other.
+With the probabilities w of the moves, it gives the values of a policy, and transposed, the time spent in each state.
+Nothing in it is a difference 1 − p, so a probability of 1e-20 counts as exactly as any other.
 """
 
 from collections.abc import Callable

@@ -19,9 +19,9 @@ from mfoml_torch.engine.timelines.resolvent import arrivals
 ChainAt = Callable[[Tensor], MarkovChain]
 
 MOST_STEPS = 2**13
-# Chances within this of the stationary ones are taken to go the rest of the way, if they are closing in.
+# Probabilities within this of the stationary ones are taken to go the rest of the way, if they are closing in.
 _NEAR = 1e-3
-# So are chances that have drifted toward them, without swinging, for this many steps.
+# So are probabilities that have drifted toward them, without swinging, for this many steps.
 _SLOW = 2**8
 _MIXINGS, _MEMORY = 60, 8
 
@@ -75,7 +75,7 @@ def _followed(chain_at: ChainAt, masses: Tensor) -> tuple[Tensor, Tensor]:
         if last_end is None:
             continue
         # A trace that grows, as a new infection does, is too small to show in the tests below. So whatever grows must
-        # be bound for its limit in proportion to its own size. That takes chances which feel the trace.
+        # be bound for its limit in proportion to its own size. That takes probabilities which feel the trace.
         astray = (end < (1 - _NEAR) * masses) | ((end - last_end).abs() > _NEAR * masses)
         growing = distance > 0 and bool(((masses > (1 + exact) * before) & astray).any())
         closing = distance <= min(0.7 * last_distance, _NEAR) + exact or (slow and distance < last_distance)
@@ -84,7 +84,7 @@ def _followed(chain_at: ChainAt, masses: Tensor) -> tuple[Tensor, Tensor]:
         if growing or distance > last_distance:
             end = None
     raise NotSettled(
-        f"The flow of a policy does not settle: after {steps:,} steps, its chances of moving still vary by "
+        f"The flow of a policy does not settle: after {steps:,} steps, its probabilities of moving still vary by "
         f"{float((high - low).max()):.2g}. It has no long run, as where a crowd flees itself. Use a finite horizon."
     )
 

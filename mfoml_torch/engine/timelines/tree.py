@@ -49,26 +49,26 @@ class Tree(Timeline):
         """Return the tree in which each leaf has one child."""
         if self.branches is None:
             return replace(self, widths=(*self.widths, 1))
-        (parent, chance), width = self.branches, self.widths[-1]
+        (parent, probability), width = self.branches, self.widths[-1]
         leaves = torch.arange(self.n_moves, self.n_nodes, device=parent.device)
-        branches = torch.cat([parent, leaves]), torch.cat([chance, chance.new_ones(width)])
+        branches = torch.cat([parent, leaves]), torch.cat([probability, probability.new_ones(width)])
         return replace(self, widths=(*self.widths, width), branches=branches)
 
     def side_by_side(self, count: int, like: Tensor) -> Self:
         """Return a forest of `count` equally likely copies. Node n of copy b is node n·count + b."""
         own = self.branches or (torch.arange(self.n_nodes, device=like.device) - 1, like.new_ones(self.n_nodes))
-        parent, chance = (x.repeat_interleave(count) for x in own)
-        chance = torch.where(parent < 0, chance / count, chance)
+        parent, probability = (x.repeat_interleave(count) for x in own)
+        probability = torch.where(parent < 0, probability / count, probability)
         parent = (parent * count + torch.arange(len(parent), device=parent.device) % count).clamp(min=-1)
-        return replace(self, widths=tuple(count * n for n in self.widths), branches=(parent, chance), count=count)
+        return replace(self, widths=tuple(count * n for n in self.widths), branches=(parent, probability), count=count)
 
     @cached_property
     def links(self) -> Links:
         """The branches as NumPy and the compiled loops take them."""
         if self.branches is None:
             return _line(self.n_nodes)
-        parent, chance = (x.numpy(force=True) for x in self.branches)
-        return Links(parent, chance.astype(float), self.widths)
+        parent, probability = (x.numpy(force=True) for x in self.branches)
+        return Links(parent, probability.astype(float), self.widths)
 
     @cached_property
     def _nodes(self) -> list[slice]:
@@ -188,7 +188,7 @@ class Tree(Timeline):
         table, mask = (np.require(compact(x, 2).numpy(), requirements="C") for x in (rewards, allowed))
         values, gaps = np.zeros((n_slots, 2, table.shape[1]), table.dtype), np.empty(self.n_nodes, table.dtype)
         wanted = (table[:0] if x is None else x.contiguous().numpy() for x in (policy, flow, q))
-        tables = table, slots, self.links.chances, mask, *wanted, gaps
+        tables = table, slots, self.links.probabilities, mask, *wanted, gaps
         # A leaf meets values of 0, and so any kernel will do.
         moves, fixed = [*kernels, *[kernels[-1]] * self.widths[-1]], len(set(kernels)) == 1
         for nodes in [slice(None)] if fixed else reversed(blocks(self.n_nodes, kernels[0].probabilities.numel())):
@@ -199,11 +199,11 @@ class Tree(Timeline):
 
     def _compiles(self, kernels: Sequence[Kernel], first: Tensor, *others: Tensor | None) -> bool:
         """Tell whether a loop can take each node's kernel, a table `[N, S, A]`, and others like it or its masses."""
-        chances, shape = [kernel.probabilities for kernel in set(kernels)], (self.n_nodes, *first.shape[-2:])
+        probabilities, shape = [kernel.probabilities for kernel in set(kernels)], (self.n_nodes, *first.shape[-2:])
         return (
-            {x.shape[:-1] for x in chances} == {shape[1:]}
+            {x.shape[:-1] for x in probabilities} == {shape[1:]}
             and all(x is None or x.shape in (shape, shape[:2]) for x in (first, *others))
-            and compiled.suits(first, *others, *chances)
+            and compiled.suits(first, *others, *probabilities)
         )
 
     def reachable(self, inflow: Tensor, kernels: Sequence[Kernel], allowed: Tensor) -> Tensor:
@@ -221,8 +221,8 @@ class Tree(Timeline):
         n_roots, n_moves = self.widths[0], self.n_moves
         later, sent = values[n_roots:], next_masses(flow[:n_moves], kernels)
         if self.branches is not None:
-            parents, chances = (x[n_roots:] for x in self.branches)
-            weighted = chances.to(values).unsqueeze(-1) * later
+            parents, probabilities = (x[n_roots:] for x in self.branches)
+            weighted = probabilities.to(values).unsqueeze(-1) * later
             later, sent = weighted.new_zeros(sent.shape).index_add(0, parents, weighted), sent[parents]
         q = torch.cat([q_of(rewards[:n_moves], kernels, later, self.discount), rewards[n_moves:]])
         return q, torch.cat([inflow[:n_roots], inflow[n_roots:] + sent])

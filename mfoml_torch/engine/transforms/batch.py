@@ -46,10 +46,10 @@ def batched(game: FlatGame, inflows: Tensor, for_each: ForEach) -> FlatGame:
         return (own.probabilities, own.targets) if own.listed else (own.probabilities,)
 
     def kernel(nodes: Tensor, flow: Tensor) -> Kernel:
-        chances, *listed = gathered(tables, 3, nodes, flow)
+        probabilities, *listed = gathered(tables, 3, nodes, flow)
         if not listed:
-            return kernel_of(chances, None)
-        return kernel_of(chances.expand(torch.broadcast_shapes(chances.shape, listed[0].shape)), listed[0])
+            return kernel_of(probabilities, None)
+        return kernel_of(probabilities.expand(torch.broadcast_shapes(probabilities.shape, listed[0].shape)), listed[0])
 
     allowed = compact(game.allowed, 0)
     allowed = allowed if len(allowed) == 1 else allowed.repeat_interleave(count, 0)

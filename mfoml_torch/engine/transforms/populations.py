@@ -27,8 +27,10 @@ def with_populations(game: FlatGame, shares: Tensor) -> FlatGame:
 
     def kernel(nodes: Tensor, flow: Tensor) -> Kernel:
         own = game.kernel(nodes, game.rescaled(flow.unflatten(-2, sizes)))  # a transition may rely on a distribution
-        successors, chances = listing.stacked(own), _stacked(own.probabilities, sizes, 2)
-        return SparseKernel(chances.expand(torch.broadcast_shapes(chances.shape, successors.shape)), successors)
+        successors, probabilities = listing.stacked(own), _stacked(own.probabilities, sizes, 2)
+        return SparseKernel(
+            probabilities.expand(torch.broadcast_shapes(probabilities.shape, successors.shape)), successors
+        )
 
     return replace(
         game,

@@ -8,18 +8,18 @@ from mfoml_torch.engine.modes import eager
 from mfoml_torch.game.game import Game
 from mfoml_torch.games.parts import check_sizes, constant, start
 
-# The chance of winning a tie is a sum with a term for each bidder.
+# The probability of winning a tie is a sum with a term for each bidder.
 MAX_BIDDERS = 1000
 
 
 def _wins_at_price(flow: Tensor, bidders: int) -> Tensor:
-    """Return `[..., bid, price]`, the chance of winning at each price against rivals drawn from the flow."""
+    """Return `[..., bid, price]`, the probability of winning at each price against rivals drawn from the flow."""
     bids, rivals = flow.sum(-2), bidders - 1
     at_most = bids.cumsum(-1)
     below = at_most - bids
     all_below = below**rivals
     best_rival = at_most**rivals - all_below
-    # With ties drawn by lot, a bid wins with chance (at_most^n - below^n) / (n bids) among n bidders. Written out
+    # With ties drawn by lot, a bid wins with probability (at_most^n - below^n) / (n bids) among n bidders. Written out
     # as a sum, this also holds for a bid that nobody makes.
     wins = sum(at_most**k * below ** (rivals - k) for k in range(1, bidders)) + all_below
     outright = best_rival.unsqueeze(-2).expand(*bids.shape, -1).tril(-1)

@@ -106,7 +106,7 @@ def _geometric(low: float, high: float, count: int) -> Tensor:
 def _rouwenhorst(count: int, persistence: float, deviation: float) -> tuple[Tensor, Tensor]:
     """Return values `[Z]` and a chain `[Z, Z]` with the variance and the persistence of an AR(1).
 
-    Value z is the number of Z − 1 switches that are on, each of which stays as it is with the same chance.
+    Value z is the number of Z − 1 switches that are on, each of which stays as it is with the same probability.
     """
     stay = (1 + persistence) / 2
     was_on, was_off = Polynomial([1 - stay, stay]), Polynomial([stay, 1 - stay])  # generating functions

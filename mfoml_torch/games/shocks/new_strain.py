@@ -45,8 +45,8 @@ class Contagion(nn.Module):
 def new_strain(horizon: int = 30, *, initial: TensorLike | None = None) -> Game:
     """Choose how many people to meet, while a strain that is twice as catching may arrive.
 
-    It arrives with a chance of 0.1 in each step and then stays, so the tree has only T(T + 1)/2 nodes. The discount is
-    0.97. The transitions depend on the flow, so the game is not monotone.
+    It arrives with a probability of 0.1 in each step and then stays, so the tree has only T(T + 1)/2 nodes. The
+    discount is 0.97. The transitions depend on the flow, so the game is not monotone.
 
     It is `sis` with six levels of contact and a shock, and has no published source. Constants: `reward.infection_cost`,
     `reward.distancing_cost`, `transition.infection_rates`, `transition.recovery_rate`.

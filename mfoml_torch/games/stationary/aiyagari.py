@@ -81,10 +81,10 @@ def aiyagari(
     )
     check_sizes(1, 2 * n, n)
     savings, incomes = torch.linspace(1e-10, top, n, dtype=torch.float64), torch.tensor([0.1, 1], dtype=torch.float64)
-    chances = torch.tensor([[0.9, 0.1], [0.1, 0.9]], dtype=torch.float64).repeat(n, 1).unsqueeze(1)  # [S, 1, 2]
+    probabilities = torch.tensor([[0.9, 0.1], [0.1, 0.9]], dtype=torch.float64).repeat(n, 1).unsqueeze(1)  # [S, 1, 2]
     return Game(
         reward(savings, incomes),
-        FixedKernel(chances, successors=torch.arange(2 * n).view(1, n, 2)),
+        FixedKernel(probabilities, successors=torch.arange(2 * n).view(1, n, 2)),
         start(initial, (n, 2)),
         None,
         n_actions=n,

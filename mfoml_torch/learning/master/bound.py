@@ -36,13 +36,13 @@ class Bound:
 
 @constant
 def exploitability_bound(game: Game, policy: PolicyLike, *, seed: int = 0) -> Bound:
-    """Bound the exploitability of a policy that reads the crowd, however large the tree of the game's shocks is.
+    """Bound the exploitability of a policy that depends on the population, however large the tree of shocks is.
 
     It is exact up to rounding for a table, without shocks, and where the histories lead to few enough distinct masses.
 
     Otherwise it draws up to 4,096 histories, rare shocks and runs of them more often than they come, and fits a critic
     to half of them. On the others, the upper bound is the gain of an agent who foresees the shocks but is charged for
-    that luck. The lower bound is the gain of one who follows the critic. Each is widened by its sampling error.
+    that foresight. The lower bound is the gain of one who follows the critic. Each is widened by its sampling error.
 
     Args:
         game: A game with a horizon.

@@ -30,8 +30,10 @@ class Merged(Rollout):
         tree, masses = cls(sampler, choose), sampler.initial[None]
         for t in range(sampler.horizon):
             firsts, crowd = _distinct(masses)
-            chances = tree._chances(t)
-            possible = chances.new_zeros(len(firsts), chances.shape[1]).index_add(0, crowd, chances) > 0
+            probabilities = tree._chances(t)
+            possible = (
+                probabilities.new_zeros(len(firsts), probabilities.shape[1]).index_add(0, crowd, probabilities) > 0
+            )
             if (width := int(possible.sum())) * (sampler.horizon - t) > limit:
                 return None
             limit, (crowds, shocks) = limit - width, possible.nonzero().T
@@ -42,19 +44,19 @@ class Merged(Rollout):
 
     def _chances(self, t: int) -> Tensor:
         before = self.shocks[t - 1] if t else self.sampler.initial.new_zeros(1, dtype=torch.long)
-        return self.sampler.chain.chances(t, before)
+        return self.sampler.chain.probabilities(t, before)
 
     def _handed_on(self, t: int, sent: Tensor) -> Tensor:
         if t + 1 == len(self.shocks):
             return sent
         arrived = torch.zeros_like(self.masses[t + 1])
-        for children, chances in zip(self._children[t + 1].T, self._chances(t + 1).T, strict=True):
-            arrived.index_add_(0, children, sent * (chances > 0).unsqueeze(-1))
+        for children, probabilities in zip(self._children[t + 1].T, self._chances(t + 1).T, strict=True):
+            arrived.index_add_(0, children, sent * (probabilities > 0).unsqueeze(-1))
         return arrived
 
     def _before_the_shock(self, t: int, values: Tensor) -> tuple[Tensor, Tensor]:
-        table, chances = values.transpose(0, 1).flatten(1), self._chances(t).contiguous()
-        means = embedding_bag(self._children[t], table, mode="sum", per_sample_weights=chances)
+        table, probabilities = values.transpose(0, 1).flatten(1), self._chances(t).contiguous()
+        means = embedding_bag(self._children[t], table, mode="sum", per_sample_weights=probabilities)
         return (means := means.unflatten(1, (len(values), -1)).transpose(0, 1)), means
 
 

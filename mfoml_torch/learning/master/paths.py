@@ -5,9 +5,9 @@ critic's guess V̂(z) of them for every shock z, they are replaced by
 
     Σ_z p(z) V̂(z) + ρ (V' − V̂(z')),
 
-where ρ is the chance p(z') over that with which z' was drawn. Whatever the critic, that has the mean Σ_z p(z) V(z),
-so a policy's values are unbiased. A good critic removes the luck, and with it what foresight is worth to an agent who
-picks the best actions afterwards (Brown, Smith and Sun, 2010).
+where ρ is the probability p(z') over that with which z' was drawn. Whatever the critic, that has the mean
+Σ_z p(z) V(z), so a policy's values are unbiased. The critic is a control variate. A good one also removes what
+foresight is worth to an agent who picks the best actions afterwards (Brown, Smith and Sun, 2010).
 """
 
 from abc import ABC, abstractmethod
@@ -157,7 +157,7 @@ class Rollout(ABC):
 
 
 class Paths(Rollout):
-    """The flow along B `histories`, from `starts` `[B or 1, S]`. Without a `critic`, no luck is taken off."""
+    """The flow along B `histories`, from `starts` `[B or 1, S]`. A `critic` gives the control variate."""
 
     def __init__(
         self, sampler: Sampler, choose: Choose, histories: Histories, starts: Tensor, critic: Critic | None
@@ -174,5 +174,7 @@ class Paths(Rollout):
             return values, values
         if self.critic is None:
             return ratios * values, torch.zeros_like(values)
-        expected, luck = self.critic(t, self.masses[t], chain.chances(t, self.shocks[t - 1]), self.shocks[t], values)
-        return expected + ratios * (values - expected - luck), expected
+        expected, surprise = self.critic(
+            t, self.masses[t], chain.probabilities(t, self.shocks[t - 1]), self.shocks[t], values
+        )
+        return expected + ratios * (values - expected - surprise), expected

@@ -46,7 +46,7 @@ def deviation_gain(
     Args:
         source: A `Population`, or any object with the members of `Environment`. A stationary one needs a `horizon` in
             whose first half the flow settles. A `Game` needs no play: the interval is its `exploitability`.
-        policy: One table in the game's shape, or a module `policy(t, mass, shock)` that reads the crowd.
+        policy: One table in the game's shape, or a module `policy(t, mass, shock)` that depends on the population.
         episodes: How many to play. Four times as many about halve the width.
         seed: That of the play.
     """
@@ -62,7 +62,9 @@ def deviation_gain(
     env.check_shows_moves()
     _check_tree(env)
     if callable(policy) and env.n_agents == 1:
-        raise ValueError("policy: one that reads the crowd needs a crowd besides the deviator, and env has one agent.")
+        raise ValueError(
+            "policy: one that depends on the population needs a crowd besides the deviator, and env has one agent."
+        )
     checks.check_size(
         "env", (env.horizon, env.n_agents + 400, 8), "An episode must fit in memory: shorten its horizon."
     )

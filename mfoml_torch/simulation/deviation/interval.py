@@ -116,10 +116,10 @@ class Evidence:
             shocks, seen = as_array(env.tree.shock), problem.tried.reshape(len(env.tree), -1).any(1)
             if set(shocks) != set(shocks[seen]):
                 return True
-        chances = problem.plan(problem.best(prize, self.tally.allowed), prize).values[:-1]
-        if not env.stationary:  # the chance is not discounted, but its worth is
-            return bool(problem.start @ chances > _UNTRIED * problem.discount ** self.tally.step[-1])
-        return bool(max(problem.start @ chances, problem.initial @ chances) > _UNTRIED)
+        probabilities = problem.plan(problem.best(prize, self.tally.allowed), prize).values[:-1]
+        if not env.stationary:  # the probability is not discounted, but its worth is
+            return bool(problem.start @ probabilities > _UNTRIED * problem.discount ** self.tally.step[-1])
+        return bool(max(problem.start @ probabilities, problem.initial @ probabilities) > _UNTRIED)
 
     def _in_unseen_histories(self) -> float:
         """Return the largest gain of any node, times the probability of the histories of shocks that never came.

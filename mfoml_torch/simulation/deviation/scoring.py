@@ -99,7 +99,7 @@ class Scorer:
         by_pair = self._shifts(slopes, offsets)
         shifts, noises = by_pair.sum(1), self._leverages @ variances
 
-        # Agents of one episode share their luck, so the groups decide. They are few, so independence is the floor.
+        # Agents of one episode are correlated, so the groups decide. They are few, so independence is the floor.
         groups = problem.grouped
         slopes, offsets = influence(groups)
         sums, lever = slopes * groups.rewards + offsets * groups.agents, self._levers[EXPLORERS]

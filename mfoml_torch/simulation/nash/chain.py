@@ -130,15 +130,15 @@ class Chain:
     def _add_step(self, t: int, possible: Tensor, moving: bool) -> None:
         """Tabulate a step, for the counts and own states `[C, S]` that are `possible`."""
         n_counts, (n_states, n_actions) = len(possible), self.policy.shape[1:]
-        n_pairs, (counts, origins, chances, members) = n_states * n_actions, self._choices(t)
+        n_pairs, (counts, origins, probabilities, members) = n_states * n_actions, self._choices(t)
         cases = (possible[origins].unsqueeze(-1) & self.allowed[t]).flatten(1).nonzero()
-        rewards, first = chances.new_zeros(n_counts * n_pairs), None
-        moves = chances.new_zeros(n_counts * n_pairs, n_counts * n_states * moving)
+        rewards, first = probabilities.new_zeros(n_counts * n_pairs), None
+        moves = probabilities.new_zeros(n_counts * n_pairs, n_counts * n_states * moving)
         size = min(chunk_size(self.game, moving), CHUNK_ENTRIES // (n_states * (n_counts + members.shape[1])) + 1)
         for rows, pairs in (part.T for part in cases.split(size)):
             earned, kernels = met(self.counted, t, counts, rows, pairs, moving)
             places = origins[rows] * n_pairs + pairs
-            rewards.index_add_(0, places, chances[rows] * earned, alpha=self.game.timeline.plain_discount**t)
+            rewards.index_add_(0, places, probabilities[rows] * earned, alpha=self.game.timeline.plain_discount**t)
             if moving:
                 first = kernels[:1] if first is None else first
                 self.independent &= bool((kernels == first).all())
@@ -146,7 +146,7 @@ class Chain:
                     [*self._sizes, 1], 1
                 )
                 laws = [spreads.distribution(group) for spreads, group in zip(self._by_state, others, strict=True)]
-                moves.index_add_(0, places, _product([*laws, own[:, 0]], chances[rows, None]))
+                moves.index_add_(0, places, _product([*laws, own[:, 0]], probabilities[rows, None]))
         self.rewards.append(rewards.view(n_counts, n_states, n_actions))
         if moving:
             self.moves.append(moves.view(n_counts, n_states, n_actions, n_counts, n_states))
@@ -163,7 +163,7 @@ class Chain:
         """
         shape, device = self.policy.shape[1:], self.policy.device
         counts = torch.zeros(1, shape.numel(), dtype=torch.long, device=device)
-        origins, chances, members = counts[:, 0], self.policy.new_ones(1), counts[:, :0]
+        origins, probabilities, members = counts[:, 0], self.policy.new_ones(1), counts[:, :0]
         for states, pairs, policy in zip(self._by_state, self._by_pair, self._policies, strict=True):
             spread, by_state = pairs.counts.to(policy), pairs.counts.unflatten(1, shape).sum(-1)
             logs = (by_state.to(policy) + 1).lgamma().sum(-1) + (
@@ -171,10 +171,10 @@ class Chain:
             ).sum(-1)
             old, new = torch.cartesian_prod(torch.arange(len(counts), device=device), logs.isfinite().nonzero()[:, 0]).T
             own = torch.arange(shape.numel(), device=device).repeat(len(logs)).repeat_interleave(pairs.counts.flatten())
-            counts, chances = counts[old] + pairs.counts[new], chances[old] * logs[new].exp()
+            counts, probabilities = counts[old] + pairs.counts[new], probabilities[old] * logs[new].exp()
             origins = origins[old] * len(states.counts) + states.index(by_state)[new]
             members = torch.cat([members[old], own.view(len(logs), -1)[new]], 1)
-        return counts, origins, chances, members
+        return counts, origins, probabilities, members
 
     def _rows(self, kernels: Tensor, pairs: Tensor) -> Tensor:
         """Return the next state's law `[B, agents, S]` for agents at `pairs` `[B, agents]`."""

@@ -83,23 +83,23 @@ class Independent:
         # A crowd stands in one pair, since parts would not sum to exactly k/N, and a reward may jump there.
         flows = shares * (allowed if kind == "sa" else allowed * (allowed.cumsum(-1 if kind == "s" else -2) == 1))
         table = self.counted.reward(torch.full((n,), t, device=flows.device), flows, self.live[t], apart=True)
-        chances = crowd(kind, self.flows[:, t]).clamp(0, 1).numpy(force=True)
+        probabilities = crowd(kind, self.flows[:, t]).clamp(0, 1).numpy(force=True)
         # A Fourier transform would lose a small probability beside a huge reward.
         mild = bool(table.abs().max() <= 1e3 * table.abs().mean((1, 2)).median())
-        means = _Crowds(chances, self.profile.sizes.tolist(), mild).means(table.numpy(force=True))
+        means = _Crowds(probabilities, self.profile.sizes.tolist(), mild).means(table.numpy(force=True))
         return torch.from_numpy(np.stack(means)).to(allowed)
 
 
 class _Crowds:
-    """A binary tree over kinds of agents, with each one's `chances` `[G, ...]` of being in a crowd.
+    """A binary tree over kinds of agents, with each one's `probabilities` `[G, ...]` of being in a crowd.
 
     Leaving out one agent of each kind in turn then costs no more than a few convolutions, which may be `fast` ones.
     """
 
-    def __init__(self, chances: np.ndarray, sizes: list[int], fast: bool) -> None:
-        self.chances, self.total, half = chances, sum(sizes), len(sizes) // 2
+    def __init__(self, probabilities: np.ndarray, sizes: list[int], fast: bool) -> None:
+        self.probabilities, self.total, half = probabilities, sum(sizes), len(sizes) // 2
         sides = (slice(half), slice(half, None)) if half else ()
-        self.parts, self.fast = [_Crowds(chances[side], sizes[side], fast) for side in sides], fast
+        self.parts, self.fast = [_Crowds(probabilities[side], sizes[side], fast) for side in sides], fast
 
     @cached_property
     def law(self) -> np.ndarray:
@@ -130,7 +130,11 @@ class _Crowds:
 
     def _binomial(self, n: int) -> np.ndarray:
         if n <= 1:
-            return np.stack([1 - self.chances[0], self.chances[0]]) if n else np.ones_like(self.chances)
+            return (
+                np.stack([1 - self.probabilities[0], self.probabilities[0]]) if n else np.ones_like(self.probabilities)
+            )
         from scipy import stats  # which takes half a second to import
 
-        return stats.binom.pmf(np.arange(n + 1).reshape(-1, 1, 1), n, np.where(self.chances > 1e-200, self.chances, 0))
+        return stats.binom.pmf(
+            np.arange(n + 1).reshape(-1, 1, 1), n, np.where(self.probabilities > 1e-200, self.probabilities, 0)
+        )

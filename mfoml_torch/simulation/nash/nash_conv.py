@@ -57,7 +57,9 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     seed, game = checks.as_seed("seed", seed), _in_float64(env)
     episodes = None if episodes is None else checks.whole_number("episodes", episodes)
     if callable(policy):
-        raise TypeError("policy: nash_conv takes tables alone, and none that reads the crowd. Use exploitability.")
+        raise TypeError(
+            "policy: nash_conv takes tables alone, and none that depends on the population. Use exploitability."
+        )
     policy = as_policy("policy", game, policy).detach()
     if policy.shape[:-3] not in ((), (env.n_agents,)):
         shape, policy = list(game.shape), game.layout.public(policy)
