@@ -39,7 +39,7 @@ def test_the_manuals_links_lead_somewhere():
 
 
 def test_imports_run_in_the_order_of_the_architecture_page():
-    order = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    order = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", TEXTS["docs/architecture.md"], re.MULTILINE)
     for path in (ROOT / "mfoml_torch").rglob("*.py"):
         layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())) if not layer.startswith("__") else ():
@@ -47,6 +47,12 @@ def test_imports_run_in_the_order_of_the_architecture_page():
                 names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names]
                 imported = [order.index(name[1]) for name in names if name[0] == "mfoml_torch"]
                 assert max(imported, default=0) <= order.index(layer), f"{path}:{node.lineno}"
+
+
+def test_the_architecture_page_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", TEXTS["docs/architecture.md"])
+    assert named
+    assert [name for name in named if not (ROOT / "mfoml_torch" / name).exists()] == []
 
 
 def test_importing_and_solving_load_nothing_heavy_and_change_no_global_state():
