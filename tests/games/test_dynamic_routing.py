@@ -177,7 +177,7 @@ def test_waves_that_never_meet_are_not_sized_as_one():
     ("links", "demands", "time"),
     [
         ([("a", "b", 2, 100, 1, 1), ("b", "c", 2, 100, 1, 1)], [("a", "c", 50)], 3 + 3),
-        ([("a", "b", 1, 1, 0.25, 0), ("b", "c", 2, 100, 1, 1)], [("a", "c", 50)], 1.25 + 3),
+        ([("a", "b", 2, 1, 0.25, 0), ("b", "c", 2, 100, 1, 1)], [("a", "c", 50)], 2.5 + 3),
         ([("a", "b", 2, 100, 1, 1)], [("a", "b", 50, 0.5)], 3),
     ],
     ids=["two jams", "a fixed time", "a departure"],
@@ -185,14 +185,82 @@ def test_waves_that_never_meet_are_not_sized_as_one():
 def test_the_default_step_keeps_a_platoon_together_and_one_that_splits_it_is_refused(links, demands, time):
     game = dynamic_routing(links, demands)
     assert best_trip(game) == pytest.approx(time)
-    with pytest.raises(ValueError, match=rf"dt: steps of 2 would change .* Give dt={game.transition.dt:g}\."):
-        dynamic_routing(links, demands, dt=2)
+    with pytest.raises(ValueError, match=rf"dt: steps of 2 change .* with dt={game.transition.dt:g},"):
+        best_trip(dynamic_routing(links, demands, dt=2))
+
+
+FORK = [("a", "b", 10, 100), ("a", "c", 90, 100), ("b", "c", 10, 50)]
+TWINS = [("a", "b", 10, 50), ("b", "c", 10, 25), ("a", "d", 10, 50), ("d", "c", 10, 25)]
+
+
+@pytest.mark.parametrize(
+    ("links", "demands", "time"),
+    [
+        (FORK, [("a", "c", 100)], 11.5 + 34),
+        (TWINS, [("a", "c", 100)], 11.5 + 34),
+        ([("a", "b", 60.5, 100, 0), ("b", "c", 1, 40, 1, 4)], [("a", "c", 100)], 60.5 + 1 + 2.5**4),
+        ([("a", "b", 2, 100, 1, 1)], [("a", "b", 50), ("a", "b", 50, 0.01)], (3 + 4) / 2),
+    ],
+    ids=["after a fork", "on two routes", "after a long link", "close departures"],
+)
+def test_a_step_that_splits_or_joins_platoons_is_refused_and_the_default_does_neither(links, demands, time):
+    game = dynamic_routing(links, demands)
+    assert best_trip(game) == pytest.approx(time)
+    with pytest.raises(ValueError, match=rf"dt: steps of 1 change .* with dt={game.transition.dt:g},"):
+        best_trip(dynamic_routing(links, demands, dt=1))
+
+
+def test_a_platoon_that_new_constants_split_is_refused_with_advice_that_works():
+    network = [("a", "b", 1, 100, 1, 1), ("b", "c", 1, 50, 1, 4)], [("a", "c", 100)]
+    game, finer = dynamic_routing(*network), dynamic_routing(*network, dt=0.5)
+    capacities = torch.tensor([[100, 50], [200, 50]]).double()
+    with pytest.raises(ValueError, match=r"by about 41%.* dt=0.5,"):
+        mf.EquilibriumLayer(game)({"transition.capacity": capacities}, batched=True)
+    game.transition.capacity[0] = finer.transition.capacity[0] = 200
+    with pytest.raises(ValueError, match=r"by about 41%.* dt=0.5,"):
+        best_trip(game)
+    assert best_trip(finer) == pytest.approx(1.5 + 17)
+
+
+def test_the_platoons_are_those_of_the_initial_distribution():
+    game = dynamic_routing(FORK, [("a", "c", 100)], dt=10)
+    at_b = [float(name == "to c: at b") for name in game.state_names]
+    assert best_trip(dynamic_routing(FORK, [("a", "c", 100)], dt=10, initial=at_b)) == pytest.approx(34)
+
+
+def test_where_no_step_fits_a_divided_trip_only_the_default_is_refused():
+    links = [(a, b, 10.01 if a == "a" else 10, capacity) for a, b, _, capacity in TWINS]
+    links += [("c", "e", 7.3, 100), ("e", "f", 7, 30)]
+    with pytest.raises(ValueError, match=r"dt: steps of 7 change"):
+        mean_trip(dynamic_routing(links, [("a", "f", 100)], horizon=40))
+    assert mean_trip(dynamic_routing(links, [("a", "f", 100)], horizon=40, dt=7)) > 10.01 + 10 + 7.3 + 7
+
+
+def test_a_platoon_that_no_step_fits_is_refused_and_a_stream_is_not():
+    links = [(k, k + 1, time, 70) for k, time in enumerate([4, 7, 5, 8, 6])]
+    with pytest.raises(ValueError, match=r"dt: steps of 4 .* No step fits all their links. Spread each demand"):
+        mean_trip(dynamic_routing(links, [(0, 5, 100)]))
+    assert mean_trip(dynamic_routing(links, [(0, 5, 10, 4 * k) for k in range(10)])) == pytest.approx(30, rel=0.01)
+
+
+def test_the_default_step_suits_the_equilibrium_of_a_divided_trip():
+    # Both routes take 20.40 if 298.6 take the bridge, on which the 100 before them take 10.02.
+    links = [("home", "work", 20, 500), ("home", "bridge", 5, 300), ("bridge", "work", 10, 300)]
+    game = dynamic_routing(links, [("home", "work", 600), ("bridge", "work", 100, 5)])
+    assert mean_trip(game, mf.solve(game, tol=1e-3).policy) == pytest.approx((600 * 20.40 + 1002) / 700, rel=5e-3)
+
+
+@given(st.floats(0, 1), st.floats(0, 1))
+@settings(max_examples=8)
+def test_any_split_of_braess_traffic_is_scored(upper, shortcut):
+    game = dynamic_routing()
+    assert 3.25 <= mean_trip(game, on_braess(game, upper, shortcut)) <= 4.25 + 1e-9
 
 
 def test_links_shorter_than_a_step_do_not_turn_the_route():
     links = [(*ends, time, 100, 0) for ends, time in {"ab": 0.1, "bc": 0.1, "cd": 0.1, "de": 1, "ae": 3}.items()]
-    with pytest.raises(ValueError, match=r"dt: .* Give dt=0.1\."):
-        dynamic_routing(links, [("a", "e", 10)], dt=1)
+    with pytest.raises(ValueError, match=r"dt: .* dt=0.1 or less"):
+        best_trip(dynamic_routing(links, [("a", "e", 10)], dt=1))
 
 
 def test_a_short_link_is_refused_also_where_its_rounded_time_keeps_everyone_off_it():

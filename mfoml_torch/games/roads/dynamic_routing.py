@@ -43,6 +43,10 @@ def dynamic_routing(
     after the constants have changed. A policy that drives in circles is still scored: at the horizon, its vehicles pay
     for the shortest way on.
 
+    A platoon that is split between two steps congests the next link less. With up to 100 demands, a result is refused
+    if that changes the trips' times by 1%, or by 5% if the policy divides a trip among routes. Then there may be no
+    step that fits, so a `dt` that you give stands, unless a fraction of it is exact.
+
     A state is a destination with a node, or with the steps left on a link or until departure. At a node, "exit k" takes
     the k-th of the `links` that leave it, counted from 0, and is allowed if the destination can be reached that way. A
     link of time 0 stands for those that follow it. Elsewhere only "exit 0" is allowed, and it means going on.
@@ -74,12 +78,12 @@ def dynamic_routing(
     network = Network(
         read_links(BRAESS if links is None else links), read_demands([("A", "D", 1)] if demands is None else demands)
     )
-    dt = step_length(network, dt, horizon)
+    is_dt_given, dt = dt is not None, dt or step_length(network, horizon)
     horizon, longest = extent(network, dt, horizon, max_slowdown)
     places = Places(network, horizon, longest, dt)
     return Game(
         TimeOnTheRoad(places.step_costs[:, None].clone()),
-        Traffic(places),
+        Traffic(places, is_dt_given),
         parts.start(initial, [len(places.turns)], places.initial()),
         horizon,
         places.n_actions,

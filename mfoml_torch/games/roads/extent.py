@@ -94,4 +94,4 @@ def _equilibrium_times(network: Network) -> Tensor:
         trips = [Demand(*ends, most_within(duration, *np.array(rows).T)) for ends, rows in by_ends.items()]
         if trips == peak:
             return times
-        times, peak = network.times(network.assignment(trips)), trips
+        times, peak = network.times(network.assignment(trips)[0]), trips

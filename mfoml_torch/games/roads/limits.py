@@ -2,15 +2,21 @@
 
 The game holds a link's time between one step and a bound, and charges the links that lie ahead at the horizon as empty
 ones. The time that each of these leaves out is added in turn, for the policy and for a best response to its flow.
+Last, the result's platoons are driven in continuous time.
 """
 
 import math
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from mfoml_torch.game.results import Result
+from mfoml_torch.games.roads.network import Way
+from mfoml_torch.games.roads.places import Place
+from mfoml_torch.games.roads.platoons import FEW, MANY_TRIPS, Platoon, Platoons
+from mfoml_torch.games.roads.tables import Demand, Link
 
 if TYPE_CHECKING:
     from mfoml_torch.games.roads.traffic import Traffic
@@ -37,6 +43,7 @@ class Limits:
         self._check_links(missing.clamp(min=0))
         self._check_links(missing.clamp(max=0))
         self._check_horizon()
+        self._check_step()
 
     def _check_links(self, missing: Tensor) -> None:
         """Refuse if it matters that `missing` `[T, L]` has not been added to the links' times."""
@@ -92,6 +99,39 @@ class Limits:
                 f"horizon: ends after {horizon} steps of {places.dt:g}, while vehicles still have links ahead whose "
                 f"times are not known. Build the game with a longer one, such as {2 * horizon}."
             )
+
+    def _check_step(self) -> None:
+        """Refuse if it matters that steps split the result's platoons, or join them."""
+        traffic, trips = self.traffic, self._trips()
+        if len(trips) > MANY_TRIPS:
+            return
+        constants = torch.stack([traffic.time, traffic.capacity, traffic.alpha, traffic.beta], -1).tolist()
+        links = [Link(x.source, x.target, *row) for x, row in zip(self.places.network.links, constants, strict=True)]
+        Platoons(links, [list(self._platoons(trip)) for trip in trips]).check(traffic.dt, traffic.is_dt_given)
+
+    def _trips(self) -> list[Demand]:
+        """Return the demands as they now are, or those that another initial distribution stands for."""
+        network, start, vehicles = self.places.network, self.flow[0].sum(-1), float(self.traffic.vehicles)
+        if torch.allclose(start, start.new_tensor(self.places.initial()), atol=1e-6):
+            return [x._replace(vehicles=x.vehicles * vehicles / network.vehicles) for x in network.trips]
+        masses = zip(self.places.turns, start.tolist(), strict=True)
+        return [Demand(x.node, x.destination, mass * vehicles, x.left * self.places.dt) for x, mass in masses if mass]
+
+    def _platoons(self, trip: Demand) -> Iterator[Platoon]:
+        """Follow a `trip` as the policy divides it. A small platoon is followed only to where it is divided again."""
+        network, dt, few = self.places.network, self.places.dt, FEW * float(self.traffic.vehicles)
+        ahead: list[tuple[Hashable, float, float, Way]] = [(trip.origin, trip.departure, trip.vehicles, ())]
+        while ahead:
+            node, time, vehicles, route = ahead.pop()
+            t, place = round(time / dt), Place(trip.destination, node)
+            shares = self.result.policy[t, self.places.index[place]].tolist() if t < len(self.flow) else []
+            exits = {way: x for way, x in zip(self.places.turns[place], shares, strict=False) if way and x >= FEW}
+            if not exits or (len(exits) > 1 and vehicles < few):
+                yield Platoon(trip.departure, vehicles, route)
+                continue
+            for way, share in exits.items():
+                arrival = time + max(float(self.true[t, way[-1]]), dt)
+                ahead.append((network.end(way), arrival, vehicles * share / sum(exits.values()), route + way))
 
     def _misled(self, by_pair: Tensor, at_end: Tensor) -> Tensor | None:
         """If further costs `[T, S, A]` and `[S]` change the time of a best trip, return the flow of such trips."""

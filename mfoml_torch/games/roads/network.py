@@ -109,9 +109,12 @@ class Network:
         numbers = torch.where(is_best, torch.arange(count), count)
         return torch.full(best.shape, count).scatter_reduce(1, self.sources.expand_as(numbers), numbers, "amin")
 
-    def assignment(self, trips: Sequence[Demand]) -> Tensor:
-        """Return `[L]`, about the volumes at Wardrop's equilibrium of all `trips` at once, by Frank and Wolfe."""
-        volumes = self._all_or_nothing(trips, self.empty)
+    def assignment(self, trips: Sequence[Demand]) -> tuple[Tensor, list[tuple[float, Tensor]]]:
+        """Return `[L]`, about the volumes at Wardrop's equilibrium of all `trips` at once, by Frank and Wolfe.
+
+        With them come shares of the vehicles, each with the times `[L]` at which its routes are the shortest.
+        """
+        volumes, shares = self._all_or_nothing(trips, self.empty), [(1.0, self.empty)]
         for _ in range(_FRANK_WOLFE_STEPS):
             change, low, high = self._all_or_nothing(trips, self.times(volumes)) - volumes, 0.0, 1.0
             if not change.any():
@@ -119,8 +122,9 @@ class Network:
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 low, high = (middle, high) if self.times(volumes + middle * change) @ change < 0 else (low, middle)
+            shares = [*((share * (1 - high), times) for share, times in shares), (high, self.times(volumes))]
             volumes = volumes + high * change
-        return volumes
+        return volumes, shares
 
     def _all_or_nothing(self, trips: Sequence[Demand], times: Tensor) -> Tensor:
         """Return `[L]`, the volumes if each trip takes a route that is shortest at `times`."""

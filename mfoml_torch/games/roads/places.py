@@ -30,6 +30,7 @@ class Places:
 
     Attributes:
         turns: For each place, the way that each action takes, or None.
+        index: The number of each place.
         pairs: Each place with each action's way, in row-major order.
         wanders: Bools `[S, A]`, as in `Network.wanders`.
         step_costs: `[S]`, the time that a step counts for: none at home, and none after arriving.
@@ -48,7 +49,7 @@ class Places:
         self.n_actions = max(1, *map(len, turns.values()))
         check_size(horizon, len(turns) + sum(chain.left for chain in chains), self.n_actions, dt)
         turns |= {chain._replace(left=left): [] for chain in chains for left in range(1, chain.left + 1)}
-        self.turns = turns
+        self.turns, self.index = turns, {place: s for s, place in enumerate(turns)}
 
         rows = [(network.goals[p.destination], network.nodes[p.node], p.left, p.link is not None) for p in self.turns]
         self._goals, self._nodes, left, on_link = torch.tensor(rows).T

@@ -39,12 +39,12 @@ class Traffic(nn.Module):
     last: Tensor
     passes: Tensor
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: Places, is_dt_given: bool) -> None:
         super().__init__()
         self.places, network, longest = places, places.network, places.longest
         self.time, self.capacity, self.alpha, self.beta = map(constant, network.constants)
-        self.vehicles, self.dt = constant(network.vehicles), places.dt
-        index, n_links = {place: s for s, place in enumerate(places.turns)}, len(longest)
+        self.vehicles, self.dt, self.is_dt_given = constant(network.vehicles), places.dt, is_dt_given
+        index, n_links = places.index, len(longest)
 
         def pair(place: Place, way: Way | None) -> tuple[int, int, int, int]:
             if way is None:
