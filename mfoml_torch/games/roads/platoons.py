@@ -18,7 +18,7 @@ FEW = 0.01  # a share of vehicles that is not followed on a route of its own
 # Shares of the trips' time. Where a trip is divided among routes, its times move with the policy, and no step fits all.
 _NEGLIGIBLE, _NOTICEABLE, _NOTICEABLE_IF_DIVIDED = 1e-4, 1e-2, 5e-2
 # A step is divided until the trips take so many. Each number is tried if the one before leaves a noticeable error.
-_FEW_STEPS, _MANY_STEPS, _MOST_STEPS = 100, 500, 2000
+_FEW_STEPS, _MANY_STEPS, _MOST_STEPS = 100, 500, 1000
 _MOST_PARTS = 200
 
 
