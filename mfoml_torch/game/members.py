@@ -74,7 +74,11 @@ def check_ending(game: Members) -> None:
     if game.shocks is not None:
         raise ValueError("shocks: need a horizon, since each of their histories has a flow of its own.")
     if discount >= 1:
-        raise ValueError(f"horizon: None means no end, and so needs a discount below 1, got {discount:g}.")
+        trained = " To keep a trained one there, clamp it after each step, or use fit_game."
+        raise ValueError(
+            f"horizon: None means no end, and so needs a discount below 1, got {discount:g}."
+            + trained * isinstance(game.discount, nn.Parameter)
+        )
     if game.terminal_reward is not None:
         raise ValueError("terminal_reward: would never be paid, since horizon=None means no end.")
 

@@ -108,16 +108,14 @@ def test_the_bound_covers_the_exact_value_even_with_few_paths_and_a_rare_shock(m
 
 
 @pytest.mark.parametrize("horizon", [3, 25])
-def test_the_bound_refuses_a_crowd_that_leaves_its_grid_but_training_goes_on(horizon, tmp_path):
+def test_a_crowd_that_leaves_its_grid_is_refused_once_training_has_ended(horizon, tmp_path):
     drift = mf.Dynamics(mf.Grid([0.0, 1.0]), lambda t, flow, shock: (3.0 * shock)[..., None, None, None, None])
     game = mf.Game(
         Fn(lambda m, t, flow, z: -flow), drift, [1, 0], horizon, 2, shocks=mf.Shocks([0.5] * 2, [[0.5] * 2] * 2)
     )
-    trainer = fit(
-        learner := mf.MasterLearner(game), 1, logger=TensorBoardLogger(tmp_path), max_steps=1, log_every_n_steps=1
-    )
     with pytest.raises(ValueError, match="agents leave the grid"):
-        trainer.test(learner, verbose=False)
+        fit(learner := mf.MasterLearner(game), 1, logger=TensorBoardLogger(tmp_path), max_steps=2, log_every_n_steps=1)
+    assert learner.global_step == 2
 
 
 def test_it_scores_the_starts_of_a_dataloader_and_refuses_to_train_on_them():

@@ -19,7 +19,7 @@ from mfoml_torch.estimators.master import MasterPolicy
 from mfoml_torch.game.flows import induced_flow
 from mfoml_torch.game.game import Game, check_finite_horizon, check_game, replaced, shape_by_step
 from mfoml_torch.game.master import CheckedPolicy
-from mfoml_torch.game.results import provisional
+from mfoml_torch.game.results import final_results, provisional
 from mfoml_torch.learning import dashboard
 from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
 from mfoml_torch.learning.master import critic
@@ -175,8 +175,13 @@ class MasterLearner(Learner):
             self._draw()
 
     def on_train_end(self) -> None:
+        """Refuse a policy that the game cannot hold."""
         self._targets = None
         self._draw()
+        with final_results(self.game) as checker:
+            self._new_targets(torch.Generator().manual_seed(self.seed))  # its paths show whether a grid is left
+        if checker.needed:
+            exploitability_bound(self.game, self.policy)
 
     @constant
     @provisional()
