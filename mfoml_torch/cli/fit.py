@@ -28,27 +28,39 @@ from mfoml_torch.storage import files
 
 
 def run(options: list[str]) -> None:
-    """Learn an equilibrium. A checkpoint without a config resumes with the config that lies beside it."""
+    """Learn an equilibrium. A checkpoint resumes with the config that lies beside it, unless another names a game."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     harmless = "LeafSpec|LightningCLI's args parameter|smaller than the logging interval|fit-[0-9]+ exists and is not"
     warnings.filterwarnings("ignore", message=f".*({harmless}).*")
     checkpoint = config.value_of(options, "--ckpt_path")
-    if checkpoint and not files.is_url(checkpoint) and not config.value_of(options, "-c", "--config"):
-        beside = files.as_path(checkpoint).with_name("config.yaml")
-        if beside.is_file():
-            if foreign := trust.foreign_part(config.read(beside), beside.parent):
-                raise ValueError(
-                    f"{beside}: has {foreign}, which may run code that is not the library's. Such a config is not "
-                    f"used just because it lies beside a checkpoint. If you trust it, add "
-                    f"--config {shlex.quote(str(beside))}"
-                )
-            print(f"Resuming with {beside}", file=sys.stderr)
-            options = [f"--config={beside}", *options]
+    if checkpoint and not files.is_url(checkpoint):
+        options = _with_its_config(files.as_path(checkpoint), options)
     try:
         _Fit(config.expanded(options)).learn()
     except MisconfigurationException as error:
         raise ValueError(f"trainer: {error}") from error
+
+
+def _with_its_config(checkpoint: Path, options: list[str]) -> list[str]:
+    """Return options that resume a run in its own game, and never in the default one by accident."""
+    explicit = config.value_of(options, "-c", "--config")
+    named = any(option.startswith(("--game", "--env")) for option in config.expanded(options, None))
+    beside = (checkpoint.resolve() if checkpoint.is_symlink() else checkpoint).with_name("config.yaml")
+    if not (beside.is_file() or named or explicit):
+        files.read(checkpoint)  # a missing or damaged one is the first thing to tell
+        raise ValueError(f"{checkpoint}: has no config.yaml beside it to tell its game. Add --config or --game.")
+    if not beside.is_file() or (explicit and named):
+        return options
+    if foreign := trust.foreign_part(config.read(beside), beside.parent):
+        if explicit:
+            return options
+        raise ValueError(
+            f"{beside}: has {foreign}, which may run code that is not the library's. Such a config is not used just "
+            f"because it lies beside a checkpoint. If you trust it, add --config {shlex.quote(str(beside))}"
+        )
+    print(f"Resuming with {beside}", file=sys.stderr)
+    return [f"--config={beside}", *options]
 
 
 def _resuming(checkpoint: str | Path, saved: Path) -> str:
@@ -90,7 +102,9 @@ class _Fit(LightningCLI):
         )
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = LightningArgumentParser(dump_header=[f"lightning.pytorch=={__version__}"], **kwargs)
+        parser = LightningArgumentParser(
+            dump_header=[f"lightning.pytorch=={__version__}"], allow_abbrev=False, **kwargs
+        )
         config.add_config(parser)
         return parser
 

@@ -53,6 +53,19 @@ def test_a_config_beside_a_checkpoint_is_refused_before_any_import(mfoml, tmp_pa
     assert errors.endswith("If you trust it, add --config config.yaml\n")
 
 
+def test_a_run_never_resumes_in_the_default_game_by_accident(mfoml):
+    mfoml("fit", "--game.crowding=40", "--trainer.max_epochs=1", "--trainer.logger=false")
+    checkpoint = Path("runs/fit-1/last.ckpt").resolve()
+    Path("link.ckpt").symlink_to(checkpoint)
+    Path("copy.ckpt").write_bytes(checkpoint.read_bytes())
+    Path("more.yaml").write_text("trainer: {max_epochs: 2}")
+    for options in (["--ckpt_path=link.ckpt"], [f"--ckpt_path={checkpoint}", "--config=more.yaml"]):
+        printed = yaml.safe_load(mfoml("fit", *options, "--print_config")[1])
+        assert printed["game"]["init_args"]["crowding"] == 40
+    assert "Add --config or --game" in mfoml("fit", "--ckpt_path=copy.ckpt")[2]
+    assert mfoml("fit", "--ckpt", checkpoint)[0] != 0
+
+
 def test_a_saved_config_with_the_usual_classes_is_harmless(mfoml):
     Path("a.yaml").write_text("""
 game: {class_path: dynamic_routing, init_args: {links: [[St. Paul, a.b, 1, 1]], demands: [[St. Paul, a.b, 1]]}}
