@@ -25,11 +25,14 @@ class FirstStates:
 
     def check(self, states: Tensor) -> None:
         """Take in flat states `[E, N]`."""
-        self.counts = self.counts + states.cpu().flatten().bincount(minlength=self.counts.numel()).view_as(self.counts)
+        states = states.cpu()
+        self.counts = self.counts + states.flatten().bincount(minlength=self.counts.numel()).view_as(self.counts)
         self.n_episodes += len(states)
         draws = self.n_episodes * self.sizes
-        # Each count may have been rounded to whole agents, and `initial` may have been counted without a rare state.
-        seen, slack = self.counts / draws, torch.where(self.initial > 0, 1, 0.1) / self.sizes
+        # Counts that never vary may be rounded to whole agents. And `initial` may itself come from a sample.
+        one = states[0].bincount(minlength=self.counts.numel()).view_as(self.counts)
+        agents = 1 if (self.counts == self.n_episodes * one).all() else 0.25
+        seen, slack = self.counts / draws, torch.where(self.initial > 0, agents, 0.1) / self.sizes
         claimed = seen.clamp(self.initial - slack, self.initial + slack).clamp(0, 1)
         # By Chernoff's bound, a share this far off has at most the probability exp(-surprise).
         surprise = draws * sum(

@@ -156,6 +156,13 @@ def test_play_that_contradicts_the_environment_is_refused(caller, env, message):
         CALLERS[caller](env)
 
 
+def test_few_agents_may_be_rounded_but_not_drawn_from_another_distribution():
+    rounded = TwoPlaces([0.7, 0.3], first=lambda states, _: states + (torch.arange(5) == 0), n_agents=5)
+    mf.play(rounded, UNIFORM, 2000)
+    with pytest.raises(ValueError, match=r"env\.initial: gives state"):
+        mf.play(TwoPlaces([0.65, 0.35], first=coins(0.2), n_agents=5), UNIFORM, 2000)
+
+
 @pytest.mark.parametrize("member", [{"discount": 0.5}, {"action_mask": [True, False]}, {"horizon": 3}])
 def test_a_member_that_reset_sets_is_not_ignored(member):
     with pytest.raises(ValueError, match=f"env.{next(iter(member))}: has changed"):
