@@ -81,7 +81,7 @@ def ours(horizon: int, dt: float, options: Namespace) -> list[object]:
         f"{spent / max(solution.steps, 1):.2g}",
         f"{solution.exploitability:.1e}",
         f"{spent:.1f}",
-        f"{-mf.social_welfare(game, solution.policy):.2f}",
+        f"{-mf.social_welfare(game, solution.policy):.2f}" if solution.converged else "",
         f"{(game.transition.times(solution.flow) / game.transition.time).max():.2f}",
     ]
 

@@ -69,12 +69,12 @@ def draw(axes: Axes, name: str, game: mf.Game, solution: mf.Solution) -> None:
         axes.fill_between(range(shape[0]), masses.reshape(shape[0], -1).sum(-1), step="mid")
         axes.set(xlabel=f"{label}, in the long run", ylim=(0, None))
     elif len(shape) == 2 and shape[0] == shape[1]:
-        axes.imshow(masses[-1], norm=PowerNorm(0.5, 0), origin="lower", aspect="auto")
+        axes.imshow(masses[-1].numpy(), norm=PowerNorm(0.5, 0), origin="lower", aspect="auto")
         axes.set(xlabel="map of the last step", ylabel="" if game.shares is None else "the first population")
     else:
         masses = masses.reshape(game.horizon, shape[0], -1).sum(-1)
         masses = FOLDED[name](masses.unflatten(-1, (-1, 2))) if name in FOLDED else masses
-        axes.imshow(masses.T, norm=PowerNorm(0.5, 0), origin="lower", aspect="auto", interpolation="nearest")
+        axes.imshow(masses.T.numpy(), norm=PowerNorm(0.5, 0), origin="lower", aspect="auto", interpolation="nearest")
         axes.set(xlabel="step", ylabel=label)
     axes.set(xticks=[], yticks=[])
     if (names := game.state_labels.names) and len(names) <= 4:

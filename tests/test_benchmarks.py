@@ -27,7 +27,7 @@ def test_the_list_and_the_manual_name_each_benchmark(run, capsys):
     run("")
     listed = {line.split(" ")[0] for line in capsys.readouterr().out.splitlines()}
     manual = (processes.CHECKOUT / "docs/benchmarks.md").read_text(encoding="utf-8")
-    assert {"solve", "threads"} <= set(command.FILES) <= listed
+    assert {"solve", "steps"} <= set(command.FILES) <= listed
     assert [
         name for name in command.FILES if f"benchmarks {name}`" not in manual and f"| `{name}` |" not in manual
     ] == []

@@ -11,7 +11,7 @@ from mfoml_torch.storage import files
 
 KILLED = """
 import os, sys
-from mfoml_torch.core import storage
+from mfoml_torch.storage import files
 
 with files.replacing(sys.argv[1]) as file:
     file.write(b"half")
