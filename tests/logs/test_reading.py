@@ -89,6 +89,7 @@ VARIANTS = {
     "decomposed letters": text().replace("é", "e\u0301", 1),
     "semicolons and decimal commas": text(changed("reward", lambda x: x.replace(".", ",")), separator=";"),
     "quoted decimal commas": text(changed("reward", lambda x: f'"{x.replace(".", ",")}"')),
+    "spaces around quotes": text([[f'"{x}"' for x in row] for row in ROWS], separator=" , ", end=" \n"),
     "thousands marks": text(separator="\t").replace("2000", "2,000.00"),
     "typeset minus": text().replace("-1.25", "−1.25"),
     "old Mac line ends": text(end="\r"),

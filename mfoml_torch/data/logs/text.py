@@ -30,7 +30,9 @@ def read_text(path: Path, file: IO[bytes], roles: Roles, encoding: str | None) -
         positions = roles.positions(header, f"{path}, line {start + 1}")
         width = max(place for place, name in enumerate(header) if name.strip()) + 1
         text.seek(0)
-        reader = csv.reader(itertools.islice(text, end, None), delimiter=separator, skipinitialspace=True, strict=True)
+        padded = re.compile(rf'((?:^|[{separator}]) *"(?:[^"]|"")*+") *')  # `strict` allows no space after a quote
+        lines = (padded.sub(r"\1", line) if '" ' in line else line for line in itertools.islice(text, end, None))
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         # A repeated label is held once.
         shared = [(x, str if role == "reward" else cache(str)) for role, places in positions.items() for x in places]
         cells, lines_before = [], array.array("i", [0])
