@@ -110,3 +110,21 @@ def test_times_that_fit_no_step_cannot_leave_steps_empty():
 def test_what_is_no_date_is_named(stray):
     with pytest.raises(ValueError, match=f"row 1: the step '{stray}' is no"):
         steps(step=["2024-01-01", stray])
+
+
+@pytest.mark.parametrize("hours", [[*range(6, 24), *range(6)], [18, 0, 6, 12], [22, 23, 0, 1], [23, 24, 1]], ids=str)
+def test_times_pass_midnight_if_the_rows_do(hours):
+    times, order = [f"{hour:02}:00" for hour in hours], [*range(len(hours))]
+    assert steps(time=times[1:] + times, episode=[0] * len(times[1:]) + [1] * len(times)) == order[1:] + order
+    with pytest.raises(ValueError, match="may pass midnight"):
+        steps(time=times * 2)
+
+
+@pytest.mark.parametrize(("period", "rhythm"), [("D", 7), ("h", 24), ("15min", 96), ("MS", 12)])
+def test_an_episode_that_lacks_its_first_step_is_not_shifted_unasked(period, rhythm):
+    calendar = pd.date_range("2024-01-01", periods=4 * rhythm, freq=period)
+    log = pd.DataFrame([(e, calendar[e * rhythm + t]) for e in range(4) for t in range(3)], columns=["episode", "date"])
+    with pytest.raises(ValueError, match=r"episode '1' is short.*'empty'.*'skip'"):
+        steps(**log.drop(3))
+    assert [steps(missing, **log.drop(3))[3:5] for missing in ("empty", "skip")] == [[1, 2], [0, 1]]
+    assert steps(**log.drop(5))[3:5] == [0, 1]

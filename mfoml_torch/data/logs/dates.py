@@ -13,6 +13,7 @@ from mfoml_torch.data.logs.table import Table
 _COMPACT = r"([12]\d{3})(\d\d)?(\d\d)?(?:\.0)?"
 _SERIAL = r"[3-5]\d{4}(\.\d+)?"  # spreadsheets count days from the end of 1899, so these are the years 1982 to 2064
 _UNIX = r"(1\d{9})(\d{3})?(?:\.0)?"
+_DAY = np.timedelta64(1, "D")
 # A spreadsheet's 24:00 comes as the first moment of 1900, or as a duration. So times alone are put on the day before.
 _DAY_ZERO = pd.Timestamp("1899-12-31")
 _FORMS: dict[str, Callable[[re.Match[str]], object]] = {
@@ -64,7 +65,29 @@ def moments_of(table: Table) -> np.ndarray:
             if not (pd.Series(best).rank() == pd.Series(other).rank()).all():
                 raise ValueError(f"{doubt}, which changes the order of the steps. {_ADVICE}")
             warnings.warn(f"{doubt}. The steps have the same order either way. {_ADVICE}", stacklevel=2)
-    return best
+    on_the_clock = best.min().astype("M8[D]") == _DAY_ZERO and np.ptp(best) < _DAY
+    return _past_midnight(table, best) if on_the_clock else best
+
+
+def _past_midnight(table: Table, moments: np.ndarray) -> np.ndarray:
+    """Put times without dates on the next day, if every agent's rows run through midnight and on to them."""
+    times, ranks = np.unique(moments, return_inverse=True)
+    rows = pd.Series(ranks[table.codes["step"]])
+    owners = [table.codes.get(role, np.zeros(len(rows))) for role in ("episode", "agent")]
+    before = rows.groupby(owners).shift(fill_value=-1).to_numpy()
+    before, after = before[before >= 0], rows.to_numpy()[before >= 0]
+    # For each time at which the day may begin: how often rows would go back, and how long the pause before it is.
+    changes = np.bincount(before + 1, minlength=len(times) + 1) - np.bincount(after + 1, minlength=len(times) + 1)
+    reversals, pauses = (after < before).sum() + changes.cumsum()[:-1], np.diff(times, prepend=times[-1] - _DAY)
+    if len(starts := np.flatnonzero((reversals == 0) & (pauses >= pauses[0]))) and reversals[0]:
+        return moments + _DAY * (ranks < starts[pauses[starts].argmax()])
+    seen = rows.unique()
+    if reversals[0] and seen[0] and pauses[seen[0]] >= pauses[0] and (np.diff(seen) % len(times) == 1).all():
+        raise ValueError(
+            f"{table.where(0)}: the times begin at {table.label('step', 0)!r}, and may pass midnight. Sort the rows "
+            "from the first step to the last, or add a column date."
+        )
+    return moments
 
 
 def _rewritten(label: str, order: str) -> str:

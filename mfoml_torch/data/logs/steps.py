@@ -48,7 +48,7 @@ def dated_steps(table: Table, missing_steps: str | None = None, horizon: int = 0
     """Return each row's step `[R]`, counted from the earliest date or time of its episode.
 
     If one episode has all that the log holds, then all episodes share that calendar, and may begin late in it.
-    Steps may be working days, or every other day or year, unless a game's `horizon` has room for those between.
+    Steps may be working days, or every other hour, day or year, unless a game's `horizon` has room for those between.
     """
     moments, ranks = np.unique(dates.moments_of(table), return_inverse=True)
     codes = ranks[table.codes["step"]]
@@ -68,24 +68,53 @@ def dated_steps(table: Table, missing_steps: str | None = None, horizon: int = 0
             raise ValueError(
                 f"log: its steps lie up to {pd.Timedelta(gaps.max())} apart, after "
                 f"{pd.Timestamp(before[gaps.argmax()])}, so some may be missing. {IF_STEPS_ARE_MISSING}"
+                + " If they pass midnight, sort the rows from the first step to the last, or add dates."
+                * bool(gaps.max() < _DAY < 2 * gaps.max())
             )
         if fitting is not None:
-            return fitting[codes]
-        if missing_steps == "empty":
+            strides[1:] = np.diff(fitting)
+        elif missing_steps == "empty":
             strides[1:][goes_on] = _strides(after - before if periods is None else np.diff(periods)[goes_on])
     steps = strides.cumsum()
-    return (steps - steps[starts])[codes]
+    steps -= steps[starts]
+    if missing_steps != "skip" and (late := _late_starts(moments, steps, episodes)[episodes]).any():
+        if missing_steps is None:
+            row = int((late > 0)[codes].argmax())
+            raise ValueError(
+                f"{table.where(row)}: the episode {table.label('episode', row)!r} is short, and begins later than the "
+                f"others' spacing suggests. If its first steps went unrecorded, pass {option('missing_steps', 'empty')}"
+                f". If it began with its earliest row, pass {option('missing_steps', 'skip')}."
+            )
+        steps += late
+    return steps[codes]
+
+
+def _late_starts(moments: np.ndarray, steps: np.ndarray, episodes: np.ndarray) -> np.ndarray:
+    """Return the step `[E]` at which each episode begins, if all fit into the rhythm of the longest ones, or else 0."""
+    periods = _periods(moments, np.zeros_like(steps))
+    ticks = moments.astype(np.int64) if periods is None else periods
+    firsts, spans = (
+        ticks[np.unique(episodes, return_index=True)[1]],
+        pd.Series(steps).groupby(episodes).max().to_numpy(),
+    )
+    model = episodes == (longest := spans.argmax())
+    if rhythm := np.gcd.reduce(firsts[spans == spans[longest]] - firsts[longest]):
+        late = pd.Series(steps[model], ticks[model] - firsts[longest]).reindex((firsts - firsts[longest]) % rhythm)
+        if rhythm > np.ptp(ticks[model]) and (late + spans <= spans[longest]).all():
+            return late.to_numpy(np.int64)
+    return np.zeros_like(spans)
 
 
 def _periods(moments: np.ndarray, starts: np.ndarray) -> np.ndarray | None:
-    """Count the years, quarters, months, weeks or days since `moments[starts]`: the longest that are whole, if any."""
+    """Count the years, quarters, months, weeks, days or hours since `moments[starts]`: the longest that are whole."""
     for shifted in (moments, moments + _DAY):  # a month may be given by its last day
         months = shifted.astype("M8[M]")
         if np.ptp(shifted - months) == 0:
             elapsed, lengths = (months - months[starts]).astype(np.int64), [12, 3, 1]
             break
     else:
-        elapsed, lengths = (moments - moments[starts]) / _DAY, [7, 1]
+        elapsed = (moments - moments[starts]) / np.timedelta64(1, "h")
+        lengths = [7 * 24, 24] if elapsed.max() >= 24 else [1]  # days differ by an hour when the clocks change
     return next(((elapsed // n).astype(np.int64) for n in lengths if not (elapsed % n).any()), None)
 
 
