@@ -120,6 +120,7 @@ def test_a_label_is_never_taken_for_another_state(names, states):
         (["2024-01-04", "2024-01-05", "2024-01-08"], [1, 1, 0, 0, 1]),
         (["2024-01-01", "2024-01-03", "2024-01-05"], [1, 0, 1, 0, 1]),
         ([2011, 2013, 2015], [1, 0, 1, 0, 1]),
+        (["08:00", "10:00", "12:00"], [1, 0, 1, 0, 1]),
     ],
     ids=str,
 )
@@ -208,3 +209,46 @@ def test_shocks_are_pooled_only_when_asked():
     with pytest.raises(ValueError, match="shock has 2 values"):
         counted(game(), state=0, action=0, shock=[0, 1])
     assert counted(game(), {"shock": None}, state=0, action=0, shock=[0, 1]) == {(0, 0, 0): 2}
+
+
+@pytest.mark.parametrize(("label", "scale"), [("Total", 1), ("country", 100)])
+def test_totals_in_a_column_that_is_not_read_are_found(label, scale):
+    parts = [("east", 1), ("west", 2), (label, 3)]
+    rows = [(s, a, region, n * scale) for s in range(3) for a in range(2) for region, n in parts]
+    log = pd.DataFrame(rows, columns=["state", "action", "region", "count"]).assign(note=None)
+    with pytest.raises(ValueError, match=f"row 2: .* at the region '{label}'.*totals='drop'"):
+        mf.read_counts(log, game())
+    assert [mf.read_counts(log, game(), totals=x).sum() / scale for x in ("drop", "keep")] == [18, 36]
+
+
+def test_rounded_totals_are_found():
+    true = AWAY.assign(count=AWAY["count"] * 31)
+    totals = summed(true, "state", action=lambda x: x.state, count=lambda x: x["count"] + [1, -2, 2, -1])
+    log, moves = pd.concat([true, totals]), game(n_states=4, n_actions=4)
+    with pytest.raises(ValueError, match="totals='drop'"):
+        mf.read_counts(log, moves)
+    assert mf.read_counts(log, moves, totals="drop").sum() == true["count"].sum()
+
+
+def test_counts_are_told_from_the_traits_of_agents():
+    for name in ("nobs", "numAgents", "perwt", "wtfinl", "value", "users", "pop", "len"):
+        with pytest.raises(ValueError, match=f"but '{name.lower()}' may say"):
+            counted(game(), state=0, action=0, **{name: [3, 4]})
+    with pytest.raises(ValueError, match="but 'population' may say"):
+        counted(game(), state=0, action=[0, 1], population=[90, 10])
+    assert counted(game(), {"count": "population"}, state=0, action=0, population=[90, 10]) == {(0, 0, 0): 100}
+    traits = dict.fromkeys(["total_miles", "market_share", "vehicle_weight", "n_children", "value"], 3)
+    assert counted(game(), state=0, action=0, agent=[1, 2], **traits) == {(0, 0, 0): 2}
+
+
+def test_a_weight_beside_a_count_is_asked_about():
+    log = {"state": [0], "action": 0, "count": 2, "weight": 90}
+    with pytest.raises(ValueError, match="both 'count' and 'weight'"):
+        counted(game(), **log)
+    assert [counted(game(), {"count": name}, **log)[0, 0, 0] for name in ("count", "weight")] == [2, 90]
+
+
+def test_episodes_have_their_own_dates_even_if_all_fit_the_horizon():
+    log = {"episode": [0, 0, 1, 1], "date": pd.date_range("2024-01-01", periods=4), "count": [1, 2, 10, 20]}
+    assert counted(game(4), state=0, action=0, **log) == {(0, 0, 0): 11, (1, 0, 0): 22}
+    assert [*counted(game(4), {"episode": None}, state=0, action=0, **log).values()] == [1, 2, 10, 20]

@@ -222,3 +222,30 @@ def test_a_step_that_no_episode_shows_is_skipped_or_empty_as_asked():
         mf.estimate(log)
     empty, skipped = (mf.estimate(log, missing_steps=x) for x in ("empty", "skip"))
     assert (empty.game.shape, empty.converged, skipped.game.shape) == ((4, 4, 2), False, (3, 4, 2))
+
+
+def one_step(**columns):
+    return pd.DataFrame({"step": 0, "agent": range(40), "state": "home", "action": "stay", "reward": 1.0} | columns)
+
+
+@pytest.mark.parametrize("name", ["count", "weight"])
+def test_rows_that_may_stand_for_several_agents_are_refused(name):
+    log = one_step(**{name: [9, 1] * 20})
+    with pytest.raises(ValueError, match=f"column '{name}' may say.*'count': None"):
+        mf.estimate(log)
+    assert mf.estimate(log, columns={"count": None}).fit["rows"] == 40
+    assert mf.estimate(one_step(**{name: 5}, n_children=range(40), value=range(40))).fit["rows"] == 40
+
+
+def test_a_row_of_totals_is_no_agent():
+    with pytest.raises(ValueError, match="row 39: the agent 'Total' may stand for the sum"):
+        mf.estimate(one_step(agent=[*range(39), "Total"]))
+
+
+@pytest.mark.parametrize(
+    ("usual", "stray"),
+    [("John's", "John’s"), ("A-1", "A–1"), ("St. John", "St John"), ("go", "-"), ("go", "NaT"), ("go", "n.a.")],
+)
+def test_typography_makes_no_new_action(usual, stray):
+    with pytest.raises(ValueError, match=r"row 39: the action .*spelling='exact'"):
+        mf.estimate(one_step(action=[usual] * 39 + [stray]))

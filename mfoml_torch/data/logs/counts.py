@@ -4,7 +4,8 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,14 @@ from mfoml_torch.data.logs.numbers import number_in
 from mfoml_torch.data.logs.steps import check_missing_steps, dated_steps, numbered_steps
 from mfoml_torch.data.logs.table import Table, read_table
 from mfoml_torch.data.logs.totals import without_totals
+from mfoml_torch.data.logs.weights import AMOUNT, COUNT, WEIGHT, first_of_amounts
 from mfoml_torch.engine import checks
 from mfoml_torch.game.game import Game, check_game, check_no_shocks
 from mfoml_torch.game.labels import Labels, as_cell, from_cell
 
 # One mapping of columns serves any game, and `estimate` too.
 _ROLES = ("episode", "step", "agent", "population", "state", "action", "reward", "shock", "count")
-# Names of columns that may say how many choices a row stands for, and of those that tell single choices apart.
-_COUNTING = re.compile(
-    r"^(n\d?|no\.?|#|0|size|sum|volume|flow|people|persons|agents|trips|choices|times|cases|obs|observations)$"
-    r"|^(n|no|nr|nb|#)[ _.]|[ _]n$|(?<!ac)(?<!dis)counts?(?![a-z])|^cnt|freq|^num(ber)?s?([ _.]|$)"
-    r"|weight|^wg?t$|total|tally|^qty|quantity|households|migrants|movers|share|percent"
-    r"|anzahl|nombre|effectif|cantidad"
-)
+# Names of columns that tell single choices apart.
 _NAMING = re.compile(r"^$|^unnamed|^index$|(^|[ _])id$|^simulated_with_seed$")
 # Of the game's labels, so many are searched for one that looks like a stray one.
 _MOST_HINTS = 10_000
@@ -54,7 +50,8 @@ def read_counts(
     Args:
         log: A file or a DataFrame, as for `estimate`, with the columns state and action. It needs step unless the game
             is stationary or has one step, and population if the game has several. A row is one choice, or as many as
-            its column count says. Other columns are ignored. Labels are the game's names, or else indices.
+            its column count says. Dates count from the earliest of each episode, if it has that column. Other columns
+            are ignored. Labels are the game's names, or else indices.
         game: It gives the shape, the names and the allowed actions.
         columns: Other names for those, such as {"action": "decision", "state": ["row", "column"]}. With
             {"count": None} each row is one choice, whatever its columns.
@@ -79,10 +76,10 @@ def read_counts(
     def read(roles: Roles) -> Table:
         return read_table(log, roles, encoding, decimal)
 
-    table = read(Roles.checked(columns, required, optional, _ROLES))
-    if len(table.labels.get("step", ())) > (game.horizon or 0) and numbered_steps(table) is None:
-        # Only now are episodes needed: with more dates than steps, each has its own.
-        table = read(Roles.checked(columns, required, [*optional, "episode"], _ROLES))
+    table = read(roles := Roles.checked(columns, required, optional, _ROLES))
+    if "step" in table.codes and numbered_steps(table, years=first_step is not None) is None:
+        # Only now are episodes needed, since each has its own dates.
+        table = read(roles := Roles.checked(columns, required, [*optional, "episode"], _ROLES))
     refuse_shocks(table, "Count the rows of each shock by themselves.")
     cells = np.zeros(len(table.codes["state"]), dtype=np.int64)
     for role, labels in axes.items():
@@ -91,13 +88,14 @@ def read_counts(
         elif role in table.codes:
             cells = cells * len(labels) + _indices(table, role, labels)[table.codes[role]]
     amounts, allowed = table.numbers.get("count"), game.allowed.flatten().numpy(force=True)
+    if "count" not in (named := [*map(folded, columns or ())]):
+        has_agents = "agent" in (*named, *table.unused)
+        _refuse_unread_counts(table, has_agents, not has_agents and _is_a_table(cells, game.n_actions), read)
     if amounts is not None:
         _check_signs(table, amounts)
         if totals != "keep":
-            amounts = without_totals(table, cells, {role: len(x) for role, x in axes.items()}, totals == "drop")
-    elif "count" not in (named := [*map(folded, columns or ())]):
-        has_agents = "agent" in (*named, *table.unused)
-        _refuse_unread_counts(table, not has_agents and _is_a_table(cells, game.n_actions), read)
+            sizes = {role: len(labels) for role, labels in axes.items()}
+            amounts = without_totals(table, cells, sizes, _breakdowns(table, cells, roles, read), totals == "drop")
     _check_allowed(table, allowed[cells] if amounts is None else allowed[cells] | (amounts == 0))
     counts = np.bincount(cells, amounts, len(allowed)).astype(float)
     return torch.from_numpy(counts).reshape(game.shape).to(game.initial.device)
@@ -110,23 +108,37 @@ def _is_a_table(cells: np.ndarray, n_actions: int) -> bool:
     return bool(np.ptp(rows[listed]) == 0 and (np.diff(listed // n_actions) == 0).any())
 
 
-def _refuse_unread_counts(table: Table, is_a_table: bool, read: Callable[[Roles], Table]) -> None:
-    """Refuse to count rows as one choice each if a column of numbers may hold counts, by its name or in a table."""
-    names = [name for name in table.unused if name not in _ROLES and not _NAMING.search(name)]
-    for name in sorted(names, key=lambda name: not _COUNTING.search(name)):
-        if not (is_a_table or _COUNTING.search(name)):
-            break
-        try:
-            labels = read(Roles(["value"], given={"value": [name]})).labels["value"]
-        except ValueError:  # it is empty
-            continue
-        numbers = [x for x in labels if re.fullmatch(r"\d[\d.,'’\s]*(e[-+]?\d+)?%?", x)]
-        if 2 * len(numbers) >= len(labels) and numbers != ["1"]:
+def _refuse_unread_counts(table: Table, has_agents: bool, is_a_table: bool, read: Callable[[Roles], Table]) -> None:
+    """Refuse to ignore a column of numbers that may hold counts or weights, by its name or in a table."""
+    if "count" in table.numbers:
+        if name := first_of_amounts(filter(WEIGHT.search, table.unused), read):
             raise ValueError(
-                f"log: has no column 'count', but {name!r} may say how many choices each row stands for. If so, pass "
-                f"{option('columns', {'count': name})}. If each row is one choice, pass "
-                f"{option('columns', {'count': None})}."
+                f"log: has both 'count' and {name!r}. Name the one that says how many choices each row stands for, "
+                f"with {option('columns', {'count': 'count'})} or {option('columns', {'count': name})}. If that is "
+                "their product, make a column of it."
             )
+        return
+    names = [*filter((COUNT if has_agents else AMOUNT).search, table.unused)]
+    if is_a_table:
+        names += [x for x in table.unused if x == "population" or not (x in _ROLES or _NAMING.search(x))]
+    if name := first_of_amounts(names, read):
+        raise ValueError(
+            f"log: has no column 'count', but {name!r} may say how many choices each row stands for. If so, pass "
+            f"{option('columns', {'count': name})}. If each row is one choice, pass "
+            f"{option('columns', {'count': None})}."
+        )
+
+
+def _breakdowns(
+    table: Table, cells: np.ndarray, roles: Roles, read: Callable[[Roles], Table]
+) -> Iterator[tuple[str, np.ndarray, list[str]]]:
+    """Yield the name, the codes `[R]` and the labels of each other column, if rows share a cell, as regions would."""
+    for name in table.unused if np.bincount(cells).max() > 1 else ():
+        try:
+            wider = read(replace(roles, required=[*roles.required, "part"], given={**roles.given, "part": [name]}))
+        except ValueError:  # it has gaps, or another column has its name
+            continue
+        yield name, wider.codes["part"], wider.labels["part"]
 
 
 def _axes(game: Game) -> dict[str, Labels]:

@@ -19,6 +19,7 @@ from mfoml_torch.data.logs.support import depends_on_flow, distance
 from mfoml_torch.data.logs.table import Table, read_table
 from mfoml_torch.data.logs.trajectories import Trajectories
 from mfoml_torch.data.logs.turnover import with_absences
+from mfoml_torch.data.logs.weights import COUNT, first_of_amounts
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.kernels.sparse import successor_table
 from mfoml_torch.engine.modes import eager
@@ -143,7 +144,7 @@ def _table(
     """Read a log with the arguments of `estimate`. The table has the role "population" if there are several."""
     demanded = populations is not None and checks.flag("populations", populations)
     optional = ["episode", "shock", *["population"] * (populations is None)]
-    roles = Roles.checked(columns, [*_ROLES, *["population"] * demanded], optional, ignored=("population",))
+    roles = Roles.checked(columns, [*_ROLES, *["population"] * demanded], optional, ignored=("population", "count"))
     try:
         table = read_table(log, roles, encoding, decimal)
     except ValueError as error:
@@ -151,6 +152,14 @@ def _table(
             raise ValueError(f"{error} Fill it in. {TO_POOL}") from None
         raise
     refuse_shocks(table, "Learn a game with shocks by mf.MFOML, or fit the episodes of one history of them.")
+    counting = Roles.checked(columns, (), ["count"], ignored=(*_ROLES, "episode", "shock", "population"))
+    names = counting.given.get("count", filter(COUNT.search, table.unused)) if counting.optional else []
+    if name := first_of_amounts(names, lambda roles: read_table(log, roles, encoding, decimal), varied=True):
+        raise ValueError(
+            f"log: its column {name!r} may say for how many agents each row stands, but a fit needs a row for each. If "
+            "so, repeat the rows that often, each copy under an agent's name of its own. If each row is one agent, "
+            f"pass {option('columns', {'count': None})}."
+        )
     settle_spelling(table, spelling)
     if len(table.labels.get("population", ())) > 1:
         check_populations(table)

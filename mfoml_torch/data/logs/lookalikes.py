@@ -1,4 +1,4 @@
-"""Labels that may be slips: two spellings of one, or the mark of a missing value."""
+"""Labels that may be slips: two spellings of one, the mark of a missing value, or that of a total."""
 
 import re
 import unicodedata
@@ -8,17 +8,21 @@ import numpy as np
 from mfoml_torch.data.logs.columns import option
 from mfoml_torch.data.logs.table import Table
 
-_MISSING = {"na", "n/a", "nan", "<na>", "null", "\\n", "?"}
+TOTAL = re.compile(r"(grand |sub-?)?totals?:?|all|overall|(ins)?gesamt", re.IGNORECASE)
+_MISSING = {"na", "n/a", "n.a.", "n.a", "nan", "nat", "<na>", "null", "\\n", "?", "-", "--", "–", "—"}
 # Such a mark is a label like any other if it has this share of the rows that the average label has.
 _RARE = 0.1
 _UNSEEN = re.compile(r"[\u0300-\u036f\xad\u200b-\u200f\u2060\ufeff]")  # accents, and characters of no width
-_SLIPS = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$|(?<=\w)[.,;:!]$|^[\"']|[\"']$|(?<=[^\W\d])[-_](?=[^\W\d])")
+_TYPESET = str.maketrans("‘’ʼ`“”„‐‒–—−", "''''" + '"""' + "-----")
+_SLIPS = re.compile(
+    r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$|(?<=\w)[.,;:!]$|^[\"']|[\"']$|(?<=[^\W\d])([-_'.](?=[^\W\d])|\.(?= ))"
+)
 
 
 def likeness(label: str) -> str:
-    """Return what is left of a label without its case, accents, spaces, quotes, padding zeros and a stray last mark."""
+    """Return what is left of a label without its case, accents, spaces, quotes, padding zeros and stray marks."""
     plain = " ".join(_UNSEEN.sub("", unicodedata.normalize("NFKD", label).casefold()).split())
-    return re.sub(r"(?<!\d) | (?!\d)", "", _SLIPS.sub("", plain))
+    return re.sub(r"(?<!\d) | (?!\d)", "", _SLIPS.sub("", plain.translate(_TYPESET)))
 
 
 def settle_spelling(table: Table, spelling: str | None) -> None:
@@ -29,6 +33,13 @@ def settle_spelling(table: Table, spelling: str | None) -> None:
         labels, sizes = table.labels[role], np.bincount(table.codes[role])
         if role in ("state", "action", "population"):
             _refuse_missing_values(table, role, sizes)
+        elif role in ("agent", "episode") and 0 < sum(totals := [bool(TOTAL.fullmatch(x)) for x in labels]) < len(
+            labels
+        ):
+            raise ValueError(
+                f"{table.first(role, totals)} may stand for the sum of the others. Drop the rows of totals, or if it "
+                f"is a label, pass {option('spelling', 'exact')}."
+            )
         commonest: dict[str, int] = {}
         merged = np.arange(len(labels))
         for index in np.argsort(-sizes, kind="stable").tolist():
@@ -47,8 +58,9 @@ def settle_spelling(table: Table, spelling: str | None) -> None:
 
 
 def _refuse_missing_values(table: Table, role: str, sizes: np.ndarray) -> None:
+    missing = _MISSING - {"-"} if "+" in table.labels[role] else _MISSING
     if (
-        marks := np.array([x.casefold() in _MISSING for x in table.labels[role]]) & (sizes < _RARE * sizes.mean())
+        marks := np.array([x.casefold() in missing for x in table.labels[role]]) & (sizes < _RARE * sizes.mean())
     ).any():
         raise ValueError(
             f"{table.first(role, marks)} may stand for a missing value. Fill it in, or if it is a label, pass "
