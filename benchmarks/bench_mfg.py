@@ -51,7 +51,7 @@ class Moves(nn.Module):
         shape, masses = (env.N_states, env.N_actions, env.N_noises), env.stationary_mean_field
         targets = [env.transition(masses, *index) for index in np.ndindex(shape)]
         self.register_buffer("successors", torch.tensor(targets).view(shape))
-        self.register_buffer("chances", torch.tensor(env.noise_prob, dtype=torch.float64))
+        self.register_buffer("probabilities", torch.tensor(env.noise_prob, dtype=torch.float64))
 
     def forward(self, t: Tensor, flow: Tensor) -> Tensor:
         return self.probabilities
