@@ -49,7 +49,7 @@ def batched(game: FlatGame, inflows: Tensor, for_each: ForEach) -> FlatGame:
         probabilities, *listed = gathered(tables, 3, nodes, flow)
         if not listed:
             return kernel_of(probabilities, None)
-        return kernel_of(probabilities.expand(torch.broadcast_shapes(probabilities.shape, listed[0].shape)), listed[0])
+        return kernel_of(torch.broadcast_tensors(probabilities, listed[0])[0], listed[0])
 
     allowed = compact(game.allowed, 0)
     allowed = allowed if len(allowed) == 1 else allowed.repeat_interleave(count, 0)

@@ -28,9 +28,7 @@ def with_populations(game: FlatGame, shares: Tensor) -> FlatGame:
     def kernel(nodes: Tensor, flow: Tensor) -> Kernel:
         own = game.kernel(nodes, game.rescaled(flow.unflatten(-2, sizes)))  # a transition may rely on a distribution
         successors, probabilities = listing.stacked(own), _stacked(own.probabilities, sizes, 2)
-        return SparseKernel(
-            probabilities.expand(torch.broadcast_shapes(probabilities.shape, successors.shape)), successors
-        )
+        return SparseKernel(torch.broadcast_tensors(probabilities, successors)[0], successors)
 
     return replace(
         game,
