@@ -154,7 +154,7 @@ def _table(
     refuse_shocks(table, "Learn a game with shocks by mf.MFOML, or fit the episodes of one history of them.")
     counting = Roles.checked(columns, (), ["count"], ignored=(*_ROLES, "episode", "shock", "population"))
     names = counting.given.get("count", filter(COUNT.search, table.unused)) if counting.optional else []
-    if name := first_of_amounts(names, lambda roles: read_table(log, roles, encoding, decimal), varied=True):
+    if name := first_of_amounts(names, lambda roles: read_table(log, roles, encoding, decimal), fewest=2):
         raise ValueError(
             f"log: its column {name!r} may say for how many agents each row stands, but a fit needs a row for each. If "
             "so, repeat the rows that often, each copy under an agent's name of its own. If each row is one agent, "

@@ -20,14 +20,14 @@ AMOUNT = re.compile(
 )
 
 
-def first_of_amounts(names: Iterable[str], read: Callable[[Roles], Table], *, varied: bool = False) -> str | None:
-    """Return the first of these columns that mostly holds numbers, other than just 1, or if `varied` just any one."""
+def first_of_amounts(names: Iterable[str], read: Callable[[Roles], Table], *, fewest: int = 1) -> str | None:
+    """Return the first of these columns that mostly holds numbers other than 1, in `fewest` values or more."""
     for name in names:
         try:
             labels = read(Roles(["value"], given={"value": [name]})).labels["value"]
         except ValueError:  # it is empty
             continue
         numbers = [x for x in labels if re.fullmatch(r"\d[\d.,'’\s]*(e[-+]?\d+)?%?", x)]
-        if 2 * len(numbers) >= len(labels) > varied and numbers != ["1"]:
+        if 2 * len(numbers) >= len(labels) >= fewest and numbers != ["1"]:
             return name
     return None
