@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfoml_torch.simulation.sampling import tally
+from mfoml_torch.simulation.sampling import empirical_flow
 
 # The first states are refused if they are this unlikely under `initial`, and this share of the agents is misplaced.
 _LOG_ODDS, _MISPLACED = 30.0, 0.02
@@ -38,9 +38,9 @@ class FirstStates:
         surprise = draws * sum(
             torch.xlogy(p, p) - torch.xlogy(p, q) for p, q in ((seen, claimed), (1 - seen, 1 - claimed))
         )
-        wrong = surprise > _LOG_ODDS
-        if ((seen - self.initial).abs() * wrong).sum(-1).max() > _MISPLACED:
-            population, state = divmod(int(((seen - self.initial).abs() * wrong).argmax()), seen.shape[-1])
+        misplaced = (seen - self.initial).abs() * (surprise > _LOG_ODDS)
+        if misplaced.sum(-1).max() > _MISPLACED:
+            population, state = divmod(int(misplaced.argmax()), seen.shape[-1])
             raise ValueError(
                 f"env.initial: gives state {state}{f' of population {population}' * (len(seen) > 1)} a share of "
                 f"{self.initial[population, state]:.3g}, but env.reset has put {seen[population, state]:.3g} of the "
@@ -59,12 +59,11 @@ class CommonChance:
 
     def flows(self, pairs: Tensor) -> Tensor:
         """Return what it needs of one step's flat `pairs` `[E, N]`."""
-        pairs = pairs[: 2 * _WINDOW].cpu()
-        return tally(pairs, self.shape[0] * self.shape[1], torch.ones((), dtype=torch.float32)) / self.n_agents
+        return empirical_flow(pairs[: 2 * _WINDOW].cpu(), *self.shape, torch.float32)
 
     def check(self, steps: list[Tensor]) -> None:
         """Take in the `flows` of each step of some episodes."""
-        self.kept.append(torch.stack(steps, 1).unflatten(-1, self.shape))
+        self.kept.append(torch.stack(steps, 1))
         if sum(map(len, self.kept)) < _WINDOW:
             return
         flows, self.kept = torch.cat(self.kept), []
