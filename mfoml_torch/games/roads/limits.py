@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from mfoml_torch.engine.kernels import SparseKernel
 from mfoml_torch.game.results import Result
 from mfoml_torch.games.roads.network import Way
 from mfoml_torch.games.roads.places import Place
@@ -156,8 +157,7 @@ class Limits:
         return torch.stack(flow)
 
     def _pushed(self, t: int, flow: Tensor) -> Tensor:
-        moving = flow[..., None] * self.probabilities[t]
-        return flow.new_zeros(len(flow)).index_add(0, self.successors[t].flatten(), moving.flatten())
+        return SparseKernel(self.probabilities[t], self.successors[t]).push_forward(flow)
 
     def _true_times(self, volumes: Tensor) -> Tensor:
         return self.traffic.true_times(volumes).nan_to_num().clamp(0, _ENDLESS)
