@@ -27,6 +27,13 @@ def apply(matrices: Matrices, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors.ravel()).reshape(len(vectors), -1)
 
 
+def row_sums(table: np.ndarray) -> np.ndarray:
+    """Return `table.sum(-1)`. Over a short axis, a product with ones is many times as fast."""
+    if table.size < 2**7:
+        return np.add.reduce(table, -1)
+    return table.reshape(-1, table.shape[-1]).dot(np.ones(table.shape[-1])).reshape(table.shape[:-1])
+
+
 def transposed(matrices: Matrices) -> Matrices:
     """Transpose each step's matrix."""
     return matrices.swapaxes(1, 2) if isinstance(matrices, np.ndarray) else matrices.T
@@ -64,7 +71,7 @@ def relative_to(actions: np.ndarray, matrices: Matrices) -> Matrices:
     """Subtract from each pair's row that of its state's action in `actions` `[T, S]`."""
     if isinstance(matrices, np.ndarray):
         rows = matrices.reshape(actions.size, -1, matrices.shape[-1])
-        return (rows - rows[np.arange(actions.size), actions.ravel(), None]).reshape(matrices.shape)
+        return (rows - rows[np.arange(actions.size), actions.ravel()][:, None]).reshape(matrices.shape)
     n_actions = matrices.shape[0] // actions.size
     return matrices - matrices[(n_actions * np.arange(actions.size) + actions.ravel()).repeat(n_actions)]
 
@@ -111,7 +118,7 @@ def inverse(stack: np.ndarray) -> Inverse:
 
 def ratio(numerator: np.ndarray | float, masses: np.ndarray) -> np.ndarray:
     """Divide by masses or probabilities, and return 0 where there are none to speak of."""
-    shape = np.broadcast_shapes(np.shape(numerator), masses.shape)
+    shape = np.broadcast(numerator, masses).shape
     return np.divide(numerator, masses, out=np.zeros(shape), where=masses > NO_MASS)
 
 

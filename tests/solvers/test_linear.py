@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
 import mfoml_torch as mf
@@ -9,6 +11,8 @@ from mfoml_torch.engine.linear.response import Response
 from mfoml_torch.engine.linear.system import NewtonSystem
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.engine.structure import Structure
+from mfoml_torch.engine.timelines.links import Links
+from mfoml_torch.engine.timelines.sweeps import Sweep
 from mfoml_torch.game.game import lowered
 from tests import random_games
 
@@ -102,6 +106,34 @@ def test_the_reduced_system_solves_the_literal_one(name):
     assert adjoint @ np.concatenate([a.ravel(), b.ravel()]) == pytest.approx(
         solved @ np.concatenate([c.ravel(), e.ravel()])
     )
+
+
+LINKS = [
+    Links(np.array([-1]), np.ones(1), (1,)),
+    Links(np.array([-1, -1, 0, 1, 2, 3]), np.array([0.5, 0.5, 1, 1, 1, 1]), (2, 2, 2)),
+    Links(np.array([-1, 0, 0, 1, 2, 2]), np.array([1, 0.3, 0.7, 1, 0.4, 0.6]), (1, 2, 3)),
+]
+
+
+@given(st.sampled_from(LINKS), st.sampled_from([1, 2, 7, 24, 25]), st.integers(0, 100))
+def test_a_sweep_of_small_or_large_blocks_meets_its_equations(links, size, seed):
+    random, count, parents = np.random.default_rng(seed), len(links.parents), links.parents
+    blocks = random.normal(size=(4, count, size, size)) * (random.random((4, count, size, size)) < 0.7) / size**0.5
+    f, g = random.normal(size=(2, count, size))
+    masses, values = (x[..., None] for x in Sweep(links, *blocks.copy()).solve(f, g))
+    alpha, beta, gamma, epsilon = blocks
+    later = np.einsum("pc,cs->ps", (parents == np.arange(count)[:, None]) * links.probabilities, values[..., 0])[
+        ..., None
+    ]
+    sent = np.where(parents[:, None, None] >= 0, (alpha @ masses + beta @ later)[parents], 0)
+    found = masses - sent, values - gamma @ masses - epsilon @ later
+    np.testing.assert_allclose(np.squeeze(found, -1), (f, g), atol=1e-8 * abs(values).max())
+
+
+@pytest.mark.parametrize("size", [2, 25])
+def test_a_sweep_refuses_a_singular_system(size):
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        Sweep(LINKS[1], *np.tile(np.eye(size), (4, 6, 1, 1)))
 
 
 @pytest.mark.parametrize(

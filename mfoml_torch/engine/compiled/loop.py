@@ -18,7 +18,9 @@ from torch import Tensor
 from mfoml_torch.engine.deadline import off_the_clock
 
 # For what loops call. Sums may be taken in any order where vector instructions gain by that. NaN and infinity stay.
-in_order: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
+# Python cannot call these, since writing the entry for it takes a fifth of the time of compiling.
+_NO_ENTRY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+in_order: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, **_NO_ENTRY)
 any_order: Any = partial(in_order, fastmath={"contract", "reassoc"})
 
 
@@ -26,7 +28,7 @@ class Loop:
     """A function of arrays and numbers, which takes tensors too. `real` in its `signature` is its first one's dtype."""
 
     def __init__(self, signature: str, jit: Callable[..., Any], function: Callable[..., Any]) -> None:
-        self.signature, self.jit, self.function = signature, jit, function
+        self.signature, self.jit, self.function = signature, partial(jit, no_cpython_wrapper=False), function
         self.compiled: dict[np.dtype, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:

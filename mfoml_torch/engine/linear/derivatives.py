@@ -1,15 +1,15 @@
 """How a game's Q and arriving masses follow the flow: through its few aggregates, or else entry by entry."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mfoml_torch.engine.deadline import check_deadline
 from mfoml_torch.engine.equations import next_masses, q_of
 from mfoml_torch.engine.jacobian import Jacobian
-from mfoml_torch.engine.matrices import Matrices, as_array, ratio
+from mfoml_torch.engine.matrices import Matrices, as_array, ratio, row_sums
 from mfoml_torch.engine.problem import Point, Problem
 from mfoml_torch.engine.tables import blocks, node_numbers
 from mfoml_torch.engine.timelines import Timeline
@@ -86,40 +86,34 @@ def _by_differences(problem: Problem, point: Point, values: np.ndarray) -> tuple
     """
     (horizon, n_states, n_actions), structure, local = problem.shape, problem.structure, problem.plan.local
     by_mass, fraction = structure.by_mass, structure.noise ** (1 / 3)
-    # Which of the simultaneous changes each pair takes part in. Local rewards let all states change at once.
-    column = np.arange(n_states * n_actions).reshape(n_states, n_actions)
-    column = (column % n_actions if local else column) // (n_actions if by_mass else 1)
-    columns = np.arange(column.max() + 1)
-    q, sent = np.empty((len(columns), *problem.shape)), np.zeros((len(columns), horizon, n_states))
+    # The states and actions that are changed in turn. Local rewards let all states change at once.
+    turns = 1 if local else n_states, 1 if by_mass else n_actions
+    count, signs = turns[0] * turns[1], np.array([fraction, -fraction]).reshape(2, 1, 1, 1, 1)
+    q, sent = np.empty((count, *problem.shape)), np.zeros((count, horizon, n_states))
     width = 2 * point.flow.size * (problem.game.moves.width if structure.coupled else 1)
-    for chunk in blocks(len(columns), width, _CHUNK_ENTRIES):
+    for chunk in blocks(count, width, _CHUNK_ENTRIES):
         check_deadline()
-        fractions = fraction * (column == columns[chunk, None, None])
-        flows = point.flow * (1 + np.stack([fractions, -fractions])[:, :, None])
+        flows = point.flow * (1 + signs * np.eye(len(q[chunk]), count, chunk.start).reshape(-1, 1, *turns))
         if not local:  # a module may rely on the flow's mass
             flows = problem.rescaled(flows)
-        changes = _differences(problem, point, values, problem.as_tensor(flows))
-        q[chunk], sent[chunk, : problem.timeline.n_moves] = map(as_array, changes)
-    changed = (point.flow.sum(-1) if by_mass else point.flow).reshape(horizon, -1, 1, len(columns))
+        q[chunk], sent[chunk, : problem.timeline.n_moves] = _differences(problem, point, values, flows)
+    changed = (row_sums(point.flow) if by_mass else point.flow).reshape(horizon, -1, 1, count)
     inverse = ratio(1 / (2 * fraction), changed)
     diversion = sent.swapaxes(0, 1) * inverse[:, 0, 0, :, None] if structure.coupled else None
-    return np.multiply(np.moveaxis(q, 0, -1), inverse, order="C"), diversion
+    return np.multiply(q.transpose(1, 2, 3, 0), inverse, order="C"), diversion
 
 
-def _differences(problem: Problem, point: Point, values: np.ndarray, flows: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the differences in Q `[C, T, S, A]` and in arrivals `[C, moves, S]` between `flows` `[2, C, T, S, A]`."""
-    game, timeline = problem.game, problem.timeline
-    above, below = game.reward(node_numbers(flows), flows)
-    q = (above - below).nan_to_num_(0, 0, 0)
+def _differences(problem: Problem, point: Point, values: np.ndarray, changed: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Return the differences in Q `[C, T, S, A]` and in arrivals `[C, moves, S]` between flows `[2, C, T, S, A]`."""
+    game, timeline, flows = problem.game, problem.timeline, problem.as_tensor(changed)
+    q = torch.sub(*game.reward(node_numbers(flows), flows).unbind()).nan_to_num_(0, 0, 0)
     if not problem.structure.coupled:
-        return q, q.new_zeros(())
+        return as_array(q), 0
     kernels, moving = game.moves.along(flows), slice(timeline.n_moves)
     later, flow = (problem.as_tensor(x[moving]) for x in (timeline.children_mean(values), point.flow))
-    if not kernels.tables[
-        1:
-    ]:  # P is linear in the probabilities of the same targets, and their difference keeps more digits
-        change = kernels.like(torch.sub(*kernels.probabilities))
+    if len(kernels.tables) == 1:  # P is linear in the probabilities, and their difference keeps more digits
+        change = kernels.like(torch.sub(*kernels.probabilities.unbind()))
         q[:, moving] = q_of(q[:, moving], change, later, timeline.discount)
-        return q, next_masses(flow, change)
+        return as_array(q), as_array(next_masses(flow, change))
     q[:, moving] += timeline.discount * torch.sub(*kernels.expect(later))
-    return q, torch.sub(*next_masses(flow, kernels))
+    return as_array(q), as_array(torch.sub(*next_masses(flow, kernels)))

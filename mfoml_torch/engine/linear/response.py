@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from mfoml_torch.engine import matrices
+from mfoml_torch.engine import compiled, matrices
 from mfoml_torch.engine.deadline import check_deadline
-from mfoml_torch.engine.matrices import Matrices
+from mfoml_torch.engine.matrices import Matrices, row_sums
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,17 @@ class Response:
     slope: np.ndarray
 
     def shifted(self, q: np.ndarray) -> np.ndarray:
-        """Return K δQ `[T, S, A]`."""
-        gains = q - q[self._at_heaviest][..., None]
-        return self.weights * (gains - (self._mean * gains).sum(-1, keepdims=True))
+        """Return K δQ `[T, S, A]`, or that of each column of `[T, S·A, k]`."""
+        weights, mean, heaviest = self._by_state
+        shifts = np.array(q, float, order="C")
+        compiled.newton.shift(shifts.reshape(*weights.shape, -1), weights, mean, heaviest)
+        return shifts
 
     def between(self, left: Matrices, right: Matrices) -> Matrices:
         """Return leftᵀ K right, without K itself, which has A² entries in each state."""
         check_deadline()
+        if isinstance(right, np.ndarray):
+            return matrices.inner(matrices.relative_to(self._heaviest, left), self.shifted(right))
         left, right = (matrices.relative_to(self._heaviest, side) for side in (left, right))
         mixed, mean = (
             matrices.dense(matrices.summed(*pair), len(self.weights))
@@ -45,8 +49,14 @@ class Response:
         """Return the adjoint."""
         return replace(self, shares=self.spread, spread=self.shares)
 
-    def feeling(self, crowding: np.ndarray, as_sparse: bool) -> "Response":
-        """Return the response of agents whose Q also moves by `crowding` `[T, S, A, A or 1]` times their state's δd."""
+    def feeling(self, crowding: np.ndarray, as_sparse: bool, many: bool = False) -> "Response":
+        """Return the response of agents whose Q also moves by `crowding` `[T, S, A, A or 1]` times their state's δd.
+
+        It goes with moves that are held `as_sparse` or not, of one game or of `many`.
+        """
+        if crowding.shape[-1] == 1 and not as_sparse:  # K stays, as below
+            slope = self.slope + row_sums(self.shares * crowding[..., 0])
+            return replace(self, spread=self.spread + self.shifted(crowding[..., 0]), slope=slope)
         diagonal = np.arange(self.weights.shape[-1])
         shifts = -self.weights[..., :, None] * self._mean[..., None, :]
         shifts[..., diagonal, diagonal] = 0
@@ -58,7 +68,7 @@ class Response:
             solved = np.linalg.solve(np.eye(len(diagonal)) - shifts @ crowding, np.concatenate([shifts, spread], -1))
             shifts, spread = solved[..., :-1], solved[..., -1:]
             shares, slope = self.shares + (felt @ shifts)[..., 0, :], felt @ spread
-        blocks = matrices.from_states(shifts, as_sparse)
+        blocks = matrices.from_states(shifts, as_sparse or many)
         return _Crowded(self.weights, shares, spread[..., 0], self.slope + slope[..., 0, 0], blocks)
 
     @cached_property
@@ -67,12 +77,15 @@ class Response:
         return self.weights.argmax(-1)
 
     @cached_property
-    def _at_heaviest(self) -> tuple[np.ndarray, ...]:
-        return *np.indices(self.slope.shape, sparse=True), self._heaviest
+    def _by_state(self) -> tuple[np.ndarray, ...]:
+        shape = self.slope.size, -1
+        return *(
+            np.array(x, float, order="C").reshape(shape) for x in (self.weights, self._mean)
+        ), self._heaviest.ravel()
 
     @cached_property
     def _mean(self) -> np.ndarray:
-        totals = self.weights.sum(-1, keepdims=True)
+        totals = row_sums(self.weights)[..., None]
         return self.weights / np.where(totals > 0, totals, 1)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from mfoml_torch.engine import matrices
 from mfoml_torch.engine.linear.derivatives import Derivatives
 from mfoml_torch.engine.linear.response import Response
-from mfoml_torch.engine.matrices import Matrices, apply, transposed
+from mfoml_torch.engine.matrices import Inverse, Matrices, apply, row_sums, transposed
 from mfoml_torch.engine.timelines import Timeline
 from mfoml_torch.engine.timelines.base import Factorisation
 
@@ -61,9 +61,10 @@ class NewtonSystem:
         """Build it from the game's part and the agents'."""
         moves, as_sparse = derivatives.moves, not isinstance(derivatives.moves, np.ndarray)
         if derivatives.crowding is not None:
-            response = response.feeling(derivatives.crowding, as_sparse or len(derivatives.timeline.games) > 1)
+            response = response.feeling(derivatives.crowding, as_sparse, len(derivatives.timeline.games) > 1)
         reading = Side(derivatives.transport, derivatives.aggregates, derivatives.diversion)
-        moving = Side(derivatives.timeline.plain_discount * moves, derivatives.feedback)
+        discount = derivatives.timeline.plain_discount
+        moving = Side(moves if discount == 1 else discount * moves, derivatives.feedback)
         return cls(derivatives.timeline, response, reading, moving, derivatives.order)
 
     def transposed(self) -> Self:
@@ -83,9 +84,10 @@ class NewtonSystem:
         return Step(flow * weights[..., None], q * weights[..., None], values * weights, sent * weights)
 
     def _solve(self, q_residual: np.ndarray, mass_residual: np.ndarray) -> Step:
-        alone = self._step(q_residual, np.zeros_like(mass_residual), None)
+        alone = self._step(q_residual, np.zeros(mass_residual.shape), None)
         masses, values = self._factorisation.solve(mass_residual + self.timeline.of_parents(alone.sent), alone.values)
-        return self._step(q_residual, masses, self.timeline.children_mean(values))._replace(values=values)
+        flow, q, _, sent = self._step(q_residual, masses, self.timeline.children_mean(values))
+        return Step(flow, q, values, sent)
 
     def _step(self, q: np.ndarray, masses: np.ndarray, next_values: np.ndarray | None) -> Step:
         """Solve each step by itself, given a, δμ and δV'."""
@@ -97,14 +99,14 @@ class NewtonSystem:
             y = apply(transposed(reading.aggregates), response.shifted(q) + spread)
             if moving.direct is not None and next_values is not None:
                 y += apply(moving.direct, next_values)
-            y = np.linalg.solve(self._loop, y[..., None])[..., 0]
+            y = self._loop(y[..., None])[..., 0]
         if moving.aggregates is not None:
             q = q + apply(moving.aggregates, y).reshape(q.shape)
         flow = response.shifted(q) + spread
         sent = apply(self._transport, flow)
         if reading.direct is not None:
             sent += apply(transposed(reading.direct), y)
-        return Step(flow, q, (response.shares * q).sum(-1) + response.slope * masses, sent)
+        return Step(flow, q, row_sums(response.shares * q) + response.slope * masses, sent)
 
     @cached_property
     def _transport(self) -> Matrices:
@@ -112,10 +114,10 @@ class NewtonSystem:
         return transposed(self.reading.moves)
 
     @cached_property
-    def _loop(self) -> np.ndarray:
-        """I − UᵀKG `[T, k, k]`: the aggregates move Q, which moves the aggregates."""
+    def _loop(self) -> Inverse:
+        """The inverse of I − UᵀKG `[T, k, k]`: the aggregates move Q, which moves the aggregates."""
         around = self.response.between(self.reading.aggregates, self.moving.aggregates)
-        return np.eye(around.shape[-1]) - around
+        return matrices.inverse(np.eye(around.shape[-1]) - around)
 
     @cached_property
     def _factorisation(self) -> Factorisation:
@@ -136,6 +138,6 @@ class NewtonSystem:
             return self.timeline.factorise(None, alpha + sent, beta, gamma + valued, epsilon)
         by_values = response.between(reading.aggregates, moving.moves) + (0 if moving.direct is None else moving.direct)
         by_masses = transposed(matrices.summed(response.spread, reading.aggregates))
-        by_masses, by_values = np.split(np.linalg.solve(self._loop, np.concatenate([by_masses, by_values], -1)), 2, -1)
+        by_masses, by_values = np.split(self._loop(np.concatenate([by_masses, by_values], -1)), 2, -1)
         alpha, beta = alpha + sent @ by_masses, beta + sent @ by_values
         return self.timeline.factorise(None, alpha, beta, gamma + valued @ by_masses, epsilon + valued @ by_values)

@@ -62,7 +62,11 @@ class Links:
 
     def children_mean(self, vectors: np.ndarray) -> np.ndarray:
         """Return for each node the mean of its children's `vectors` `[N, S]`, and zeros where there are none."""
-        return self._mean @ vectors
+        if self.widths[-1] > self.n_roots:
+            return self._mean @ vectors
+        means = np.zeros(vectors.shape)  # each is an only child
+        means[: -self.n_roots] = vectors[self.n_roots :]
+        return means
 
     def mean_of_level(self, t: int, tables: np.ndarray) -> np.ndarray:
         """Return for each node of level t − 1 the mean of its children's `tables` `[W, ...]`."""
@@ -77,6 +81,6 @@ class Links:
 
     def of_parents(self, vectors: np.ndarray) -> np.ndarray:
         """Return for each node its parent's entry of `vectors` `[N, S]`, and zeros where there is none."""
-        inherited = vectors[self.parents]
+        inherited = vectors.take(self.parents, 0)
         inherited[: self.n_roots] = 0
         return inherited

@@ -4,9 +4,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from mfoml_torch.engine import compiled
 from mfoml_torch.engine.deadline import check_deadline
 from mfoml_torch.engine.matrices import Inverse, Matrices, inverse
 from mfoml_torch.engine.timelines.links import Links
+
+# Up to this many states, a compiled loop takes less time over a node than the calls of BLAS and LAPACK do.
+_FEW_STATES = 24
 
 
 class Sweep:
@@ -21,6 +25,14 @@ class Sweep:
     ) -> None:
         self.links, self.beta, self.epsilon = links, beta, epsilon
         self.slopes, self.onward = gamma, alpha  # X and ∂m/∂μ, in place
+        self.compiled: list[np.ndarray] = []  # the arguments of the loops
+        if (size := alpha.shape[-1]) <= _FEW_STATES:
+            tables = np.zeros((2, links.levels[-1].start, size, size))
+            self.compiled = [*map(np.ascontiguousarray, (alpha, beta, gamma, epsilon)), *tables]
+            self.compiled += [np.empty(tables.shape[1:3], np.int64), links.parents, links.probabilities]
+            if not compiled.newton.factorise(*self.compiled, np.empty((size, size))):
+                raise np.linalg.LinAlgError("Newton's system is singular.")
+            return
         self.means: dict[int, np.ndarray] = {}  # X' of each level
         self.inverses: dict[int, Inverse] = {}
         identity, levels = np.eye(alpha.shape[-1]), links.levels
@@ -32,18 +44,25 @@ class Sweep:
             self.slopes[nodes] += epsilon[nodes] @ mean @ self.onward[nodes]
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        links, levels = self.links, self.links.levels
-        sent = links.children_mean(f)[..., None]
-        masses = f[..., None] - links.of_parents(sent)
-        offsets = g[..., None] + self.slopes @ masses
+        sent = self.links.children_mean(f)
+        masses = np.subtract(f, self.links.of_parents(sent), order="C")
+        if self.compiled:
+            compiled.newton.solve(*self.compiled, masses, values := g.copy(), sent, np.zeros(f.shape))
+        else:
+            masses, values = self._by_levels(masses[..., None], g[..., None], sent[..., None])
+        if not np.isfinite(masses).all():  # neither LAPACK nor a loop raises as NumPy would
+            raise np.linalg.LinAlgError("Newton's system overflows.")
+        return masses, values
+
+    def _by_levels(self, masses: np.ndarray, g: np.ndarray, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        links, levels, offsets = self.links, self.links.levels, g + self.slopes @ masses
         for t in reversed(range(len(levels) - 1)):
             nodes, ahead = levels[t], links.mean_of_level(t + 1, offsets[levels[t + 1]])
             sent[nodes] = own = self.inverses[t](self.beta[nodes] @ ahead + sent[nodes])
             offsets[nodes] += self.epsilon[nodes] @ (self.means[t] @ own + ahead)
         for t, nodes in enumerate(levels[:-1]):
             sent[nodes] += self.onward[nodes] @ (masses[nodes] + sent[links.parents[nodes]] if t else masses[nodes])
-        if not np.isfinite(shared := links.of_parents(sent)).all():  # LAPACK does not raise as NumPy would
-            raise np.linalg.LinAlgError("Newton's system overflows.")
+        shared = links.of_parents(sent)
         return (masses + shared)[..., 0], (self.slopes @ shared + offsets)[..., 0]
 
 
