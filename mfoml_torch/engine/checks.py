@@ -58,17 +58,17 @@ def real_number(
     """Return `value` as a finite float within the given bounds."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
         raise TypeError(f"{name}: expected a number, got {value!r}.")
     number = float(value)
-    for holds, demand in (
-        (math.isfinite(number), "finite"),
-        (number > above, f"above {above:g}"),
-        (number >= at_least, f"at least {at_least:g}"),
-        (number <= at_most, f"at most {at_most:g}"),
+    for holds, demand, bound in (
+        (math.isfinite(number), "finite", 0),
+        (number > above, "above {:g}", above),
+        (number >= at_least, "at least {:g}", at_least),
+        (number <= at_most, "at most {:g}", at_most),
     ):
         if not holds:
-            raise ValueError(f"{name}: must be {demand}, got {number:g}.")
+            raise ValueError(f"{name}: must be {demand.format(bound)}, got {number:g}.")
     return number
 
 
@@ -262,7 +262,7 @@ def normalised(probabilities: Tensor) -> Tensor:
 def all_finite(tensor: Tensor) -> bool:
     """Tell whether every entry is finite, by one sum where that settles it."""
     tensor = all_entries(tensor)
-    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:

@@ -61,7 +61,8 @@ class FlatGame:
 
     def uniform(self, dtype: torch.dtype | None = None) -> Tensor:
         """Return the policy `[N, S, A]` that gives every allowed action the same probability."""
-        return checks.normalised(self.allowed.to(dtype or self.inflow.dtype))
+        weights = self.allowed.to(dtype or self.inflow.dtype)
+        return weights.div_(weights.sum(-1, keepdim=True))
 
     def padded(self, policy: Tensor) -> Tensor:
         """Return a policy `[..., N, S, A]`, from one that may lack the terminal nodes."""

@@ -4,10 +4,12 @@ A probe is no proof. A wrong guess can slow a solver, but the driver scores each
 """
 
 import copy
+import sys
 import warnings
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +18,9 @@ from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.flat import FlatGame
 from mfoml_torch.engine.jacobian import Jacobian
+from mfoml_torch.engine.matrices import as_array
 from mfoml_torch.engine.modes import differentiating
-from mfoml_torch.engine.tables import blocks, compact, node_numbers
+from mfoml_torch.engine.tables import BLOCK, blocks, compact, node_numbers
 
 _EPS = torch.finfo(torch.float64).eps
 # Results that differ by less than this share of their size differ by the rounding of a long sum.
@@ -63,6 +66,7 @@ class Structure:
         """Return it with the sizes of just one of the games that its timeline holds, which has these `nodes`."""
         part = copy.copy(self)
         part.at, part.live, part.noise, part._nodes = self.at, self.live, self.noise, nodes
+        part.duration = self.duration
         for name in ("spread", "size"):
             vars(part).pop(name, None)
         return part
@@ -85,16 +89,21 @@ class Structure:
     @cached_property
     def spread(self) -> float:
         """A typical difference between two rewards of one node. Medians ignore a huge penalty on a few actions."""
-        rewards, live = self.at.mdp.rewards[self._nodes], self.live[self._nodes]
-        middle = rewards.masked_fill(~live, torch.nan).flatten(1).nanmedian(1).values
-        return typical((rewards - middle[:, None, None])[live])
+        rewards, live = self._rewards()
+        ranked = np.sort(np.where(live, rewards, np.inf))
+        return typical((rewards - ranked[np.arange(len(live)), (live.sum(1) - 1) // 2, None])[live])
 
     @cached_property
     def size(self) -> float:
         """A typical magnitude of a reward, with each step's share of the terminal one. It is above 0."""
-        rewards, live = self.at.mdp.rewards[self._nodes], self.live[self._nodes]
+        rewards, live = self._rewards()
         terminal = typical(rewards[-1][live[-1]]) / self.duration if self.game.n_terminal else 0.0
         return typical(rewards[live]) + terminal + self.spread or 1.0
+
+    def _rewards(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return those at the random policy, and which are live, with a row for each node."""
+        rewards, live = (as_array(x)[self._nodes] for x in (self.at.mdp.rewards, self.live))
+        return rewards.reshape(len(live), -1), live.reshape(len(live), -1)
 
     @property
     def scale(self) -> float:
@@ -125,13 +134,15 @@ class Structure:
         if self.coupled:
             return False
         flow = self.at.flow
-        states, changed = (
-            torch.arange(self.game.shape[1], device=flow.device).unsqueeze(-1),
-            flow * self.factors(2),
-        )
+        states, changed = torch.arange(flow.shape[1], device=flow.device).unsqueeze(-1), flow * self.factors(2)
         # Any two states differ in some bit, so each is changed at least once while the other is not.
-        halves = ((states >> bit) % 2 == side for bit in range((len(states) - 1).bit_length()) for side in (0, 1))
-        return all(self._same_rewards(torch.where(kept, flow, changed), self.live & kept) for kept in halves)
+        bits = states >> torch.arange((len(states) - 1).bit_length(), device=flow.device).view(-1, 1, 1, 1) & 1
+        halves = torch.cat([bits == 0, bits == 1]).split(max(1, 4 * BLOCK // flow.numel()))
+        return all(
+            self._same_rewards(torch.where(kept, flow, changed).squeeze(0), self.live & kept)
+            for kept in halves
+            if len(kept)
+        )
 
     @property
     def most_aggregates(self) -> int:
@@ -170,7 +181,7 @@ class Structure:
         if self.coupled:
             first = slice(min(self._pieces()[0].stop, int((t[0] < self.timeline.n_moves).sum())))
             results.append(self.game.moves.at(t[:, first], flows[:, first]).probabilities.flatten(1))
-        return max(_EPS, *(typical(result.diff(n=4, dim=0)) / 8 for result in results))
+        return max(_EPS, *(typical(as_array(result.diff(n=4, dim=0))) / 8 for result in results))
 
     def _same_rewards(self, flow: Tensor, where: Tensor) -> bool:
         check_deadline()
@@ -195,7 +206,10 @@ class Structure:
         return blocks(timeline.n_moves, 1, max(1, _ENTRIES // entries // count) * count)
 
 
-def typical(values: Tensor) -> float:
+def typical(values: np.ndarray) -> float:
     """Return the median magnitude of the entries that are not 0, or 0 if there are none."""
-    sizes = values.abs()
-    return sizes[sizes > 0].median().nan_to_num().item()
+    sizes = abs(values)
+    if not len(sizes := sizes[sizes > 0]):
+        return 0.0
+    sizes.partition(middle := (len(sizes) - 1) // 2)
+    return min(float(sizes[middle]), sys.float_info.max)

@@ -50,10 +50,11 @@ def row_sums(table: Tensor) -> Tensor:
 
 def compact(tensor: Tensor, n_axes: int) -> Tensor:
     """Undo `expand` on all but the last `n_axes` axes, so that arithmetic on the result copies nothing."""
-    if tensor.requires_grad and tensor.is_leaf:  # each of its entries has a gradient of its own
+    # Each entry of a leaf has a gradient of its own.
+    if all(strides := tensor.stride()) or (tensor.requires_grad and tensor.is_leaf):
         return tensor
-    for axis in range(tensor.ndim - n_axes):
-        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+    for axis in range(len(strides) - n_axes):
+        if strides[axis] == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
 
@@ -66,4 +67,5 @@ def rows_at(table: Tensor, rows: Tensor) -> Tensor:
 
 def node_numbers(flow: Tensor) -> Tensor:
     """Return the nodes `[..., N]` that go with a flow `[..., N, S, A]`."""
-    return torch.arange(flow.shape[-3], device=flow.device).expand(flow.shape[:-2]).contiguous()
+    nodes = torch.arange(flow.shape[-3], device=flow.device)
+    return nodes if flow.ndim == 3 else nodes.expand(flow.shape[:-2]).contiguous()

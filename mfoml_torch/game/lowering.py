@@ -36,9 +36,10 @@ def lower(game: Members, histories: Histories | None = None) -> tuple[FlatGame, 
         layout = replace(layout, shares=checks.normalised(as_shares(game.shares, len(initial)).to(initial)))
 
     def rescaled(table: Tensor) -> Tensor:
-        # In float64, the masses of a float32 game do not sum to exactly 1.
-        total = 1 if table.dtype == initial.dtype else initial.detach().to(table).sum(-1)[..., None, None]
-        return table / (table.sum((-2, -1), keepdim=True) / total)
+        sums = table.sum((-2, -1), keepdim=True)
+        if table.dtype != initial.dtype:  # in float64, the masses of a float32 game do not sum to exactly 1
+            sums = sums / initial.detach().to(table).sum(-1)[..., None, None]
+        return table / sums
 
     def transformed(flat: FlatGame) -> FlatGame:
         if histories is not None:

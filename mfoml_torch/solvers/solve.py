@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,9 +73,14 @@ def solve(
     max_steps = MAX_STEPS if max_steps is None else checks.whole_number("max_steps", max_steps, 0)
     max_seconds = math.inf if max_seconds is None else checks.real_number("max_seconds", max_seconds, at_least=0)
     tol = None if tol is None else checks.real_number("tol", tol, at_least=0)
-    with final_results(game) as checker, problem_of(game) as (problem, layout), lending(game, problem, layout) as lent:
-        first = problem.adopted(first_policy("initial_policy", game, initial_policy))
-        method = None if solver is None else _as_method(solver, lent, layout)
+    with final_results(game) as checker, problem_of(game) as (problem, layout), ExitStack() as stack:
+        if initial_policy is None:
+            first = problem.game.uniform()
+        else:
+            first = problem.adopted(first_policy("initial_policy", game, initial_policy))
+        method = None
+        if solver is not None:
+            method = _as_method(solver, stack.enter_context(lending(game, problem, layout)), layout)
 
         def show(step: int, state: State) -> object:
             return callback and callback(step, state.own if isinstance(state, _Own) else public_state(layout, state))
