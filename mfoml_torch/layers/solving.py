@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,8 @@ from tqdm import tqdm
 from mfoml_torch.engine.checks import NotFiniteError
 from mfoml_torch.engine.deadline import clock
 from mfoml_torch.engine.distributions import proportional
-from mfoml_torch.engine.equations import values_of
+from mfoml_torch.engine.equations import response_to, values_of
+from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.engine.tables import BLOCK
 from mfoml_torch.engine.transforms.batch import by_level, by_variant
@@ -31,12 +33,15 @@ from mfoml_torch.solvers.solution import Record, Solution
 # Twice the room that the default tolerance leaves above rounding, so that only a goal well in reach is pursued.
 _ROUNDINGS = 32
 _FINISHING_STEPS = 30
-# Fewer games do not repay `vmap`. With more, the shortest step among them holds back too many.
+# Fewer games do not repay `vmap`. With more, the tables outgrow the cache.
 _FEWEST, _MOST = 4, 64
 # Solving side by side saves the overhead of a step, which takes about as long as this many flops.
-_OVERHEAD = 1e7
+_OVERHEAD = 1e8
 # Games share the floors and the barrier of Newton's method, so their rewards may differ by this factor at most.
 _ALIKE = 16
+# A game whose error is down to this share of a typical difference in return needs only a few more steps.
+_NEAR = 1e-6
+_STAGES = 2
 
 
 class Group(NamedTuple):
@@ -89,8 +94,8 @@ class Solving:
             return
         games = list(range(self.count))
         size = max(min(_MOST, BLOCK // (2 * self.n_entries)), 1) if self.variants.fit_together(self.batch) else 1
-        if self.temperature and self.last is None:  # from a neighbour's equilibrium, the others need no path
-            self._alone(games.pop(0))
+        if self.temperature and self.last is None and min(size, self.count) >= _FEWEST:
+            self._alone(0, scouting=True)  # from a neighbour's equilibrium, the others need no path
         size = math.ceil(len(games) / math.ceil(len(games) / size))
         try:
             for first in range(0, len(games), size):
@@ -100,18 +105,27 @@ class Solving:
             if self.bar is not None:
                 self.bar.close()
 
-    def _alone(self, index: int) -> None:
+    def _alone(self, index: int, scouting: bool = False) -> None:
         def run() -> None:
             game, layout = self.variants.lowered()
             problem = Problem(game)
-            self._keep([index], problem, self._solve(problem, self._start(problem, [index]), self.tol, layout=layout))
+            first = self._start(problem, [index])
+            if scouting:
+                options: dict[str, Any] = {
+                    "max_seconds": self.seconds_left,
+                    "progress": self.progress,
+                    "layout": layout,
+                }
+                self.last = drive(problem, Goal(self.temperature), None, first, _NEAR**0.5, **options).policy
+            else:
+                self._keep([index], problem, self._solve(problem, first, self.tol, layout=layout))
 
         with naming(self.label(index)):
             self.variants.standing_in(picked(self.batch, index), run)
 
-    def _together(self, games: list[int]) -> list[int]:
-        """Solve games side by side, and return those that are left."""
-        if len(games) < _FEWEST or not self.seconds_left:
+    def _together(self, games: list[int], stage: int = 0) -> list[int]:
+        """Solve games side by side, from a `stage` of `_joint_rule` on, and return those that are left."""
+        if len(games) < _FEWEST or stage == _STAGES or not self.seconds_left:
             return games
         problem = Problem(self.variants.side_by_side(picked(self.batch, games), games))
         try:
@@ -122,29 +136,32 @@ class Solving:
             )
             ratios = (sizes / sizes[sizes[:, 0].argmin()]).nan_to_num(1)
             if not (alike := ((ratios <= _ALIKE) & (ratios >= 1 / _ALIKE)).all(1)).all():
-                return self._together(_among(games, alike)) + self._together(_among(games, ~alike))
-            return self._jointly(games, problem)
+                return self._together(_among(games, alike), stage) + self._together(_among(games, ~alike), stage)
+            return self._jointly(games, problem, stage)
         except NotFiniteError:  # as at a best response with -log(mass); alone, a game keeps clear of it or is named
             return [index for index in games if index not in self.solutions]
 
-    def _jointly(self, games: list[int], problem: Problem) -> list[int]:
+    def _jointly(self, games: list[int], problem: Problem, stage: int) -> list[int]:
         goal, first = Goal(self.temperature, True), self._start(problem, games)
-        gaps = [problem.evaluate(first).exploitabilities]
-
-        def record(_: int, state: Any) -> None:
-            gaps.append(problem.evaluate(state.policy).exploitabilities)
-
-        solution = self._solve(problem, first, None, InTurn(goal, _joint_rule), callback=record)
-        here = problem.evaluate(solution.policy)
+        met_so_far = _Best(problem.evaluate(first), goal)
+        rule = InTurn(goal, partial(_joint_rule, stage))
+        solution = self._solve(
+            problem, first, None, rule, callback=lambda _, state: met_so_far.add(problem.evaluate(state.policy))
+        )
+        here, gaps = problem.evaluate(solution.policy), met_so_far.gaps
         met, gaps[-1] = goal.met_by_each(problem, here), here.exploitabilities
         if self.tol is not None:
             met &= (goal.error(here) if self.temperature else gaps[-1]) <= self.tol
         if met.all():
             self._keep(games, problem, solution, torch.stack(gaps, 1))
             return []
-        policies = by_variant(solution.policy, len(games))
-        self.first |= zip(_among(games, met), policies[met], strict=True)
-        return self._together(_among(games, met)) + _among(games, ~met)
+        # Those that came near go on without the others, which get the next stage.
+        sizes = [1 if self.temperature else x.structure.duration * x.structure.scale for x in problem.parts]
+        near, policies = met_so_far.errors <= _NEAR * first.new_tensor(sizes), met_so_far.policies
+        if near.all():
+            near, policies, stage = met, by_variant(solution.policy, len(games)), _STAGES - 1
+        self.first |= zip(_among(games, near), policies[near], strict=True)
+        return self._together(_among(games, near)) + self._together(_among(games, ~near), stage + 1)
 
     def _start(self, problem: Problem, games: list[int]) -> Tensor:
         """Return the games' own first policies, or else the last equilibrium that was found."""
@@ -186,17 +203,35 @@ class Solving:
             self.bar.update(len(self.solutions) - self.bar.n)
 
 
-def _joint_rule(problem: Problem, goal: Goal, first: Tensor) -> Iterator[Attempt]:
-    """Yield what settles most games quickly. The others get the whole default rule, each by itself."""
-    if not goal.temperature:
-        yield Attempt(ConditionalGradient(), first, patience=1, share=0.5)
-        yield from (Attempt(Newton(), first, patience=15), Attempt(ProjectedAscent(), first, patience=25, share=0.9))
-        yield Attempt(Newton(), None, patience=15)
-        return
-    newton = Attempt(LogitNewton(goal.temperature), None, patience=4, share=0.5)
-    if not torch.equal(first, uniform := problem.game.uniform()):
-        yield newton
-    yield from (Attempt(PathDownTo(goal.temperature), uniform, patience=30), newton)
+class _Best:
+    """Each game's least `errors` `[B]` so far with their `policies` `[B, T, S, A]`, and its `gaps` after each step."""
+
+    def __init__(self, start: Evaluation, goal: Goal) -> None:
+        self.goal, self.gaps, self.errors = goal, list[Tensor](), start.policy.new_tensor(math.inf)
+        self.policies = by_variant(start.policy, len(start.timeline.games))
+        self.add(start)
+
+    def add(self, here: Evaluation) -> None:
+        """Take in a step."""
+        self.gaps.append(errors := here.exploitabilities)
+        if temperature := self.goal.temperature:
+            difference = here.policy - response_to(self.goal.q_values(here), temperature)
+            errors = here.timeline.per_game(difference.abs() * here.flow.any(-1, keepdim=True), torch.amax)
+        better = (errors < self.errors).view(-1, 1, 1, 1)
+        self.policies = torch.where(better, by_variant(here.policy, len(errors)), self.policies)
+        self.errors = errors.minimum(self.errors)
+
+
+def _joint_rule(stage: int, problem: Problem, goal: Goal, first: Tensor) -> Iterator[Attempt]:
+    """Yield what settles most games quickly. Those that no stage does get the whole default rule, each by itself."""
+    if goal.temperature:
+        if stage:
+            yield Attempt(PathDownTo(goal.temperature), problem.game.uniform(), patience=30)
+        yield Attempt(LogitNewton(goal.temperature), None, patience=4, share=0.5)
+    elif stage:
+        yield from (Attempt(ProjectedAscent(), first, patience=25, share=0.9), Attempt(Newton(), None, patience=15))
+    else:
+        yield from (Attempt(ConditionalGradient(), first, patience=1, share=0.5), Attempt(Newton(), first, patience=15))
 
 
 def _among(games: list[int], flags: Tensor) -> list[int]:

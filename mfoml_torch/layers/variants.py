@@ -69,8 +69,9 @@ class Variants:
 
     def side_by_side(self, batch: Sequence[Tensor], indices: Sequence[int]) -> FlatGame:
         """Return the variants of a batch as one game. An error names one by its entry of `indices`."""
-        # All stand in, in float64, since the flat game would otherwise keep copies of the first variant's.
-        named = {name: x[None] for name, x in floating_tensors(self._game).items() if name not in self.names}
+        # All must be float64, since the flat game would otherwise keep copies of the first variant's.
+        own = floating_tensors(self._game)
+        named = {name: x[None] for name, x in own.items() if x.dtype != torch.float64 and name not in self.names}
         named |= zip(self.names, batch, strict=True)
         whole, batch = Variants(self._game, list(named)), [x.double() for x in named.values()]
         first = whole.standing_in(picked(batch, 0), whole.lowered)[0]
@@ -79,7 +80,7 @@ class Variants:
             return whole.for_each(lambda _, table: function(table), indices, batch, tables)
 
         inflows = first.inflow.expand(len(indices), -1, -1)
-        if len(named["initial"]) > 1:
+        if len(named.get("initial", ())) > 1:
             (inflows,) = for_each(lambda _: [whole.lowered()[0].inflow], inflows)
         return batched(first, inflows, for_each)
 

@@ -121,6 +121,16 @@ def test_a_batch_and_vmap_call_the_reward_far_less_often_than_a_loop():
     assert calls(lambda layer, crowding: torch.vmap(torch.func.grad(flow(layer)))(crowding)) < looped / 3
 
 
+def test_a_game_that_newton_s_method_does_not_solve_leaves_the_others_together():
+    game = mf.games.sis(10)
+    rates = game.transition.recovery_rate * torch.linspace(0.5, 1.5, 12)
+    found = mf.EquilibriumLayer(game)({"transition.recovery_rate": rates}, batched=True)
+    assert len({x[-1].seconds for x in found.history}) <= 4  # a group shares its clock
+    for rate, policy in zip(rates, found.policy, strict=True):
+        game.transition.recovery_rate.copy_(rate)
+        assert mf.exploitability(game, policy) < 1e-9
+
+
 def test_transforms_nest_around_a_batch():
     layer, grid = mf.EquilibriumLayer(two_places()), torch.stack([CROWDING, 2 * CROWDING])
     for jacobian in (torch.func.jacrev, torch.func.jacfwd):

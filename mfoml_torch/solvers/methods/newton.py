@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from mfoml_torch.engine import checks
-from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.linear.derivatives import differentiate
 from mfoml_torch.engine.linear.response import Response
 from mfoml_torch.engine.linear.system import NewtonSystem
-from mfoml_torch.engine.matrices import NO_MASS, as_array
+from mfoml_torch.engine.matrices import NO_MASS, as_array, row_sums
 from mfoml_torch.engine.problem import Point, Problem
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.goal import PER_STATE, policy_for
@@ -27,6 +26,8 @@ _TO_BOUNDARY = 0.995
 _SAFE_FLOOR = 3e-8
 # Once a state may lose no more than this share of the rewards, it is clear which actions are in use.
 _CLEAR = 1e-4
+# A game with this share of the error of all may be down to rounding, and a rise there calls for no shorter step.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -98,43 +99,53 @@ class _Direction(NamedTuple):
 
 
 class _Iterate:
-    """An interior point, with its residuals. Unreachable pairs have no mass and take no part."""
+    """An interior point, with its residuals. Unreachable pairs have no mass and take no part.
+
+    Each of the B games of the timeline has its own `gap`, `infeasibility` and `errors`, and its own length of a step.
+    """
 
     def __init__(
         self, problem: Problem, point: Point, values: np.ndarray, slacks: np.ndarray, first_masses: np.ndarray
     ) -> None:
         self.problem, self.point, self.values, self.slacks = problem, point, values, slacks
         self.first_masses, flow = first_masses, point.flow
-        self.live, self.masses = flow > 0, flow.sum(-1)
-        self.inverse_flow = self.live / np.where(self.live, flow, 1)
+        self.live, self.masses, self.products = flow > 0, row_sums(flow), flow * slacks
+        self.inverse_flow = self.live / (flow + ~self.live)
         q, arrivals = problem.at_once(point, values)
         self.q_residual = (q - values[..., None] + slacks) * self.live
         self.mass_residual = arrivals - self.masses
-        self.gap = float(np.vdot(flow, slacks))
-        self.infeasibility = float(
-            np.vdot(flow, abs(self.q_residual)) + problem.structure.spread * abs(self.mass_residual).sum()
+        self.gap, unbalanced = self.total(self.products), self.total(abs(self.mass_residual))
+        self.infeasibility = self.total(flow * abs(self.q_residual)) + problem.structure.spread * unbalanced
+        self.errors = self.gap + self.infeasibility
+        self.error = sum(self.errors.tolist())
+
+    def total(self, table: np.ndarray) -> np.ndarray:
+        """Return each game's sum `[B]` of a table."""
+        return self.problem.timeline.per_game(table, np.add.reduce)
+
+    def reach(self, direction: _Direction) -> np.ndarray:
+        """Return `[B]`, how far along `direction` the flow and the slacks stay positive."""
+        rates = np.minimum(direction.flow * self.inverse_flow, direction.slacks / self.slacks)
+        return -1 / np.minimum(self.problem.timeline.per_game(rates, np.minimum.reduce), -1e-30)
+
+    def after(self, direction: _Direction, lengths: np.ndarray) -> _Direction:
+        """Return the flow, the values and the slacks after steps of these `lengths` `[B]`."""
+        (flow, values, slacks), length = direction, self.problem.timeline.per_node(lengths)
+        return _Direction(
+            self.point.flow + length * flow, self.values + length[..., 0] * values, self.slacks + length * slacks
         )
-        self.error = self.gap + self.infeasibility
-
-    def reach(self, direction: _Direction) -> float:
-        """Return how far along `direction` the flow and the slacks stay positive."""
-        return -1 / min(-1e-30, (direction.flow * self.inverse_flow).min(), (direction.slacks / self.slacks).min())
-
-    def products(self, direction: _Direction, length: float) -> np.ndarray:
-        """Return d∘z after a step."""
-        return (self.point.flow + length * direction.flow) * (self.slacks + length * direction.slacks)
 
     def advanced(self, direction: _Direction) -> "_Iterate":
         """Step as far as the bounds allow, or less where the game is too far from linear."""
-        length = min(1, _TO_BOUNDARY * self.reach(direction))
+        lengths = np.minimum(_TO_BOUNDARY * self.reach(direction), 1)
+        allowed = np.maximum(1.5 * self.errors, _NEGLIGIBLE * self.error)
         for _ in range(8):
-            flow = self.point.flow + length * direction.flow
+            flow, values, slacks = self.after(direction, lengths)
             point = self.problem.at(self.problem.rescaled(flow), self.live)
-            values, slacks = self.values + length * direction.values, self.slacks + length * direction.slacks
             there = _Iterate(self.problem, point, values, slacks, self.first_masses)
-            if there.error <= 1.5 * self.error:
+            if (fine := there.errors <= allowed).all():
                 break
-            length /= 2
+            lengths = np.where(fine, lengths, lengths / 2)
         return there
 
 
@@ -161,7 +172,8 @@ def _next(here: _Iterate, damping: float) -> _Iterate | None:
 def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
     """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
     flow, slack = problem.as_tensor(here.point.flow), PER_STATE * here.error
-    policy = problem.as_own(proportional(flow, problem.allowed))
+    weights = np.where(here.masses[..., None] > 0, here.point.flow, problem.mask)
+    policy = problem.as_own(weights / row_sums(weights)[..., None])
     if problem.structure.coupled or slack > _CLEAR * problem.structure.scale:
         return policy
     astray = (problem.evaluate(policy).flow - flow).abs().sum().item() * problem.structure.scale
@@ -169,10 +181,10 @@ def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
 
 
 def _direction(here: _Iterate, floor: float) -> _Direction:
-    problem, flow, slacks = here.problem, here.point.flow, here.slacks
-    weights = flow / (slacks + floor)
-    totals = weights.sum(-1)
-    inverse_totals = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+    problem, slacks, per_node = here.problem, here.slacks, here.problem.timeline.per_node
+    weights = here.point.flow / (slacks + floor)
+    totals = row_sums(weights)
+    inverse_totals = np.divide(1, totals, out=np.zeros(totals.shape), where=totals > 0)
     shares = weights * inverse_totals[..., None]
     response = Response(weights, shares, shares, -inverse_totals)
     system = NewtonSystem.build(differentiate(problem, here.point, here.values), response)
@@ -181,26 +193,32 @@ def _direction(here: _Iterate, floor: float) -> _Direction:
         step = system.solve(change * here.inverse_flow + here.q_residual, here.mass_residual)
         return _Direction(step.flow * here.live, step.values, (change - slacks * step.flow) * here.inverse_flow)
 
-    predictor = changing_products_by(-flow * slacks)
-    length = min(1, here.reach(predictor))
-    centring = min(1, here.products(predictor, length).sum() / here.gap) ** 3
-    gap = max(centring * here.gap, min(here.gap, here.infeasibility / 10))
+    def products(direction: _Direction, lengths: np.ndarray) -> np.ndarray:
+        there = here.after(direction, lengths)
+        return there.flow * there.slacks
+
+    predictor = changing_products_by(-here.products)
+    lengths, second_order = np.minimum(here.reach(predictor), 1), predictor.flow * predictor.slacks
+    centring = np.minimum(1 - lengths + lengths**2 * here.total(second_order) / here.gap, 1) ** 3
+    gap = np.maximum(centring * here.gap, np.minimum(here.gap, here.infeasibility / 10))
     # Each state gets a share of the gap in proportion to the mass that it has shown it can hold. One that cannot be
     # filled would block the step if it got more, and one that is being emptied would if it got less.
     target = here.live * (here.masses + here.first_masses)[..., None]
-    target *= gap / target.sum()
-    change = target - flow * slacks - length * predictor.flow * predictor.slacks
+    target *= per_node(gap / here.total(target))
+    change = target - here.products - per_node(lengths) * second_order
     direction = changing_products_by(change)
 
     # Gondzio's correctors lengthen a short step with the same factors, which pays where those are costly.
     for _ in range(2 if problem.plan.large else 0):
-        if (length := here.reach(direction)) > 0.9:
+        if not (short := (lengths := here.reach(direction)) <= 0.9).any():
             break
-        products = here.products(direction, min(1, 1.5 * length + 0.1))
-        change = change + np.maximum(np.clip(products, target / 10, 10 * target) - products, -10 * target)
-        if here.reach(corrected := changing_products_by(change)) < 1.01 * length:
+        reached = products(direction, np.minimum(1.5 * lengths + 0.1, 1))
+        change = change + np.maximum(np.clip(reached, target / 10, 10 * target) - reached, -10 * target)
+        longer = short & (here.reach(corrected := changing_products_by(change)) >= 1.01 * lengths)
+        if not longer.any():
             break
-        direction = corrected
+        taken = per_node(longer)
+        direction = _Direction(*map(np.where, (taken, taken[..., 0], taken), corrected, direction))
     return direction
 
 

@@ -18,6 +18,8 @@ from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
 
 _SHORTEST_STEP, _LONGEST_STEP = 1e-7, 3.0
+# Games side by side share their temperature, and so cannot pass a fold of one of them. They give up early.
+_SHORTEST_SHARED = 0.02
 _CORRECTIONS = 5
 
 
@@ -118,7 +120,7 @@ def first_position(problem: Problem, log_prior: np.ndarray, lowest: float) -> Po
 def advance(problem: Problem, position: Position, lowest: float) -> Position | None:
     """Take one step along the path, not below the temperature `lowest`. Return None if no step succeeds."""
     point, heading, length = position
-    while length >= _SHORTEST_STEP:
+    while length >= (_SHORTEST_STEP if len(problem.timeline.games) == 1 else _SHORTEST_SHARED):
         with attempting():
             ahead = point.measure(point.tangent)
             per_length = math.copysign(1 / np.linalg.norm(ahead), ahead @ heading)
