@@ -1,4 +1,7 @@
-"""Variants of a game through the layer, forward and back: as one batch, beside a loop over them."""
+"""Variants of a game through the layer, forward and back: as one batch, beside a loop over them.
+
+The gain is on the loop of an earlier commit, which `--release` names.
+"""
 
 import statistics
 import time
@@ -27,7 +30,8 @@ VARIED = {
     "aiyagari(20, 12.5)": "reward.depreciation",
     "congestion(3, 3)": "reward.crowding",
 }
-OPTIONS = {"games": list(VARIED)[:1], "temperatures": [0.0, 0.1], "size": 64, "repeats": 3, "release": release.COMMIT}
+EARLIER = "9cf0568"
+OPTIONS = {"games": list(VARIED)[:4], "temperatures": [0.0, 0.1], "size": 64, "repeats": 3, "release": EARLIER}
 QUICK = {"games": ["congestion(3, 3)"], "size": 5, "repeats": 1, "release": release.at_hand()}
 CHOICES = {"games": list(VARIED)}
 
@@ -51,7 +55,7 @@ def both_passes(name: str, temperature: float, size: int, batched: bool) -> tupl
 
 
 def main(options: Namespace) -> None:
-    """Time the release's loop, the checkout's loop and its batch in turn, after a small run of each."""
+    """Time the earlier loop, the checkout's loop and its batch in turn, after a small run of each."""
     rows = []
     with release.workers(options.release) as (before, now):
         sides = [
@@ -72,10 +76,10 @@ def main(options: Namespace) -> None:
         "game",
         "varied",
         "τ",
-        "release's loop, s",
+        "earlier loop, s",
         "loop, s",
         "batch, s",
-        "gain on the release",
+        "gain on the earlier loop",
         "gradients differ by",
     ]
     options.table("batches", header, rows)
