@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfoml_torch.engine.checks import NotFiniteError
-from mfoml_torch.engine.deadline import clock
+from mfoml_torch.engine.deadline import check_deadline, clock
 from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.equations import response_to, values_of
 from mfoml_torch.engine.evaluation import Evaluation
@@ -24,7 +24,7 @@ from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.in_turn import Attempt, InTurn
 from mfoml_torch.solvers.methods.conditional_gradient import ConditionalGradient
 from mfoml_torch.solvers.methods.logit import LogitNewton
-from mfoml_torch.solvers.methods.newton import Newton
+from mfoml_torch.solvers.methods.newton import Newton, NewtonState
 from mfoml_torch.solvers.methods.path_following import PathDownTo
 from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
 from mfoml_torch.solvers.rules import finishing_rule
@@ -203,6 +203,17 @@ class Solving:
             self.bar.update(len(self.solutions) - self.bar.n)
 
 
+@dataclass(frozen=True)
+class _NewtonUntilNear(Newton):
+    """Its steps far from the end count as one, since the games need not be scored there."""
+
+    def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        near = _NEAR * problem.structure.duration * problem.structure.scale
+        while not (state := super()._step(problem, state)).stalled and state.error > near:
+            check_deadline()
+        return state
+
+
 class _Best:
     """Each game's least `errors` `[B]` so far with their `policies` `[B, T, S, A]`, and its `gaps` after each step."""
 
@@ -231,7 +242,8 @@ def _joint_rule(stage: int, problem: Problem, goal: Goal, first: Tensor) -> Iter
     elif stage:
         yield from (Attempt(ProjectedAscent(), first, patience=25, share=0.9), Attempt(Newton(), None, patience=15))
     else:
-        yield from (Attempt(ConditionalGradient(), first, patience=1, share=0.5), Attempt(Newton(), first, patience=15))
+        yield Attempt(ConditionalGradient(), first, patience=1, share=0.5)
+        yield Attempt(_NewtonUntilNear(), first, patience=8)
 
 
 def _among(games: list[int], flags: Tensor) -> list[int]:
