@@ -114,7 +114,7 @@ class Modules:
 
     def _owned(self, name: str, result: Tensor, like: Tensor) -> Tensor:
         """Return a copy, since a module may fill the same tensor anew on each call. A loop has made one already."""
-        return result.to(like, copy=name not in self._looped)
+        return result.to(like, copy=name not in self._looped, memory_format=torch.contiguous_format)
 
     def _paired(self, successors: Any, probabilities: Tensor) -> tuple[Tensor, ...]:
         """Return the two parts of a transition's pair in one shape."""

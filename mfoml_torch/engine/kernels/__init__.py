@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from mfoml_torch.engine.kernels.base import Kernel
+from mfoml_torch.engine.kernels.base import Kernel, Steps
 from mfoml_torch.engine.kernels.dense import DenseKernel
 from mfoml_torch.engine.kernels.sparse import SparseKernel
 
-__all__ = ["Kernel", "SparseKernel", "kernel_of"]
+__all__ = ["Kernel", "SparseKernel", "Steps", "kernel_of"]
 
 
 def kernel_of(probabilities: Tensor, successors: Tensor | None) -> Kernel:

@@ -1,10 +1,10 @@
 """What a kernel is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -89,12 +89,9 @@ class Kernel(ABC):
             raise ValueError(f"transition.successors: an entry is outside 0..{targets.shape[-3] - 1}.")
         return targets
 
-    def steps(self, count: int) -> list["Kernel"]:
+    def steps(self, count: int) -> "Steps":
         """Split a kernel whose last leading axis, if it has any, runs over `count` steps."""
-        if self.probabilities.ndim == 3:
-            return [self] * count
-        stacks = (x.expand(*x.shape[:-4], count, -1, -1, -1).unbind(-4) for x in self.tables)
-        return [self.like(*step) for step in zip(*stacks, strict=True)]
+        return Steps(self, count)
 
     def signature(self) -> Tensor:
         """Return `[..., S, A, M]`, numbers by which two kernels of one transition can be compared row by row."""
@@ -123,6 +120,31 @@ class Kernel(ABC):
             return sparse.csr_matrix((values, (rows, t * n_states + targets)), (n_rows, horizon * n_states))
         entries = np.bincount(rows * n_states + targets, values, n_rows * n_states)
         return entries.astype(float, copy=False).reshape(horizon, -1, n_states)
+
+
+class Steps(Sequence[Kernel]):
+    """The kernels of so many steps, held as a `whole`. A compiled loop takes that, so it is split only on demand."""
+
+    def __init__(self, whole: Kernel, count: int) -> None:
+        self.whole, self._count = whole, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._each[index]
+
+    def __iter__(self) -> Iterator[Kernel]:
+        return iter(self._each)
+
+    @cached_property
+    def _each(self) -> list[Kernel]:
+        if self.whole.probabilities.ndim == 3:
+            return [self.whole] * self._count
+        # They are kept, and so must not lose their gradient if they are first asked for where none is wanted.
+        with torch.set_grad_enabled(self.whole.probabilities.requires_grad):
+            stacks = [x.expand(*x.shape[:-4], self._count, -1, -1, -1).unbind(-4) for x in self.whole.tables]
+        return [self.whole.like(*step) for step in zip(*stacks, strict=True)]
 
 
 def _as_listed(targets: np.ndarray | None) -> np.ndarray:

@@ -109,7 +109,7 @@ class Timeline(ABC):
     # Sweeps
 
     @abstractmethod
-    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, list[Kernel]]:
+    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, Sequence[Kernel]]:
         """Return the flow `[..., N, S, A]` of a policy, and a kernel for each move, from the `inflow` `[..., N, S]`."""
 
     @abstractmethod

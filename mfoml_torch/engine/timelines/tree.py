@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mfoml_torch.engine import compiled
 from mfoml_torch.engine.equations import flow_of, next_masses, q_of
-from mfoml_torch.engine.kernels import Kernel
+from mfoml_torch.engine.kernels import Kernel, Steps
 from mfoml_torch.engine.matrices import Matrices
 from mfoml_torch.engine.modes import is_plain
-from mfoml_torch.engine.tables import blocks, compact, stacked
+from mfoml_torch.engine.tables import BLOCK, blocks, compact, stacked
 from mfoml_torch.engine.timelines.base import Factorisation, KernelAt, Timeline, ValuesAt
 from mfoml_torch.engine.timelines.links import Links
 from mfoml_torch.engine.timelines.sweeps import Band, Sweep
@@ -114,6 +114,9 @@ class Tree(Timeline):
     def _kernel_of_level(self, t: int, kernels: Sequence[Kernel]) -> Kernel:
         if self.branches is None:
             return kernels[t]
+        if isinstance(kernels, Steps) and kernels.whole.probabilities.shape[-4:-3] == (self.n_moves,):
+            tables = (x.expand(*x.shape[:-4], self.n_moves, -1, -1, -1) for x in kernels.whole.tables)
+            return kernels.whole.like(*(x[..., self._nodes[t], :, :, :] for x in tables))
         first, *others = kernels[self._nodes[t]]
         if any(kernel is not first for kernel in others):
             return first.joined(others)
@@ -137,28 +140,40 @@ class Tree(Timeline):
             parts[t] = parts[t - 1][self._parents(t)] * parts[t]
         return torch.cat(parts)
 
-    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, list[Kernel]]:
+    def forward(self, inflow: Tensor, policy: Tensor, kernel_at: KernelAt) -> tuple[Tensor, Sequence[Kernel]]:
         kernels: list[Kernel] = []
 
         def flows() -> Iterator[tuple[int, Tensor]]:
             entering = self.levels(inflow, -2)
-            masses = entering[0]
+            masses, closed = entering[0], is_plain(inflow) and not inflow[..., self.widths[0] :, :].any()
             for t, level in enumerate(self.levels(policy)):
                 yield t, (flow := flow_of(masses, level))
                 if t < self.depth - 1:
-                    kernel = kernel_at(t, flow)
-                    kernels.extend([kernel] if self.branches is None else kernel.steps(self.widths[t]))
-                    masses = self.inherited(t + 1, next_masses(flow, kernel)) + entering[t + 1]
+                    kernels.append(kernel := kernel_at(t, flow))
+                    masses = self.inherited(t + 1, next_masses(flow, kernel))
+                    masses = masses if closed else masses + entering[t + 1]
 
-        return self._joined(flows()), kernels
+        return self._joined(flows()), self._by_node(kernels)
+
+    def _by_node(self, kernels: list[Kernel]) -> Sequence[Kernel]:
+        """Return a kernel for each move, from one for each level. Small ones of one kind are put into one table."""
+        if self.branches is None or not kernels:
+            return kernels
+        first, levels = kernels[0], list(zip(kernels, self.widths, strict=False))
+        alike = all(x.probabilities.ndim == 4 and (not x.listed or x.targets is first.targets) for x in kernels)
+        if alike and len(first.tables) == 1 and self.n_moves * first.probabilities[0].numel() <= 16 * BLOCK:
+            whole = torch.cat([kernel.probabilities.expand(width, -1, -1, -1) for kernel, width in levels])
+            return first.like(whole).steps(self.n_moves)
+        return [one for kernel, width in levels for one in kernel.steps(width)]
 
     def forward_along(self, inflow: Tensor, policy: Tensor, kernels: Sequence[Kernel]) -> Tensor:
-        if len(set(kernels)) != 1 or inflow.shape != policy.shape[:2] or not self._compiles(kernels, policy, inflow):
+        if inflow.shape != policy.shape[:2] or not self._compiles(kernels, policy, inflow):
             return self.forward(inflow, policy, lambda t, _: self._kernel_of_level(t, kernels))[0]
-        (slots, n_slots), flow = self.links.slots, compiled.empty(policy.shape, policy)
-        masses = np.zeros((n_slots, policy.shape[1]), flow.numpy().dtype)
-        compiled.steps.forward(policy.contiguous(), *kernels[0].arrays, slots, inflow.contiguous(), masses, flow)
-        return flow
+        (slots, n_slots), choices, entering = self.links.slots, policy.contiguous().numpy(), inflow.contiguous().numpy()
+        flow, masses = np.empty_like(choices), np.zeros((n_slots, policy.shape[1]), choices.dtype)
+        for nodes, kernel in self._pieces(kernels):
+            compiled.steps.forward(choices[nodes], *kernel.arrays, slots[nodes], entering[nodes], masses, flow[nodes])
+        return torch.from_numpy(flow)
 
     def backward(
         self, rewards: Tensor, kernels: Sequence[Kernel], ending: Tensor | None, values_at: ValuesAt
@@ -189,19 +204,32 @@ class Tree(Timeline):
         values, gaps = np.zeros((n_slots, 2, table.shape[1]), table.dtype), np.empty(self.n_nodes, table.dtype)
         wanted = (table[:0] if x is None else x.contiguous().numpy() for x in (policy, flow, q))
         tables = table, slots, self.links.probabilities, mask, *wanted, gaps
-        # A leaf meets values of 0, and so any kernel will do.
-        moves, fixed = [*kernels, *[kernels[-1]] * self.widths[-1]], len(set(kernels)) == 1
-        for nodes in [slice(None)] if fixed else reversed(blocks(self.n_nodes, kernels[0].probabilities.numel())):
-            kernel = moves[0] if fixed else moves[nodes][0].joined(moves[nodes][1:])
+        for nodes, kernel in self._pieces(kernels, backward=True):
             earned, *rest = (x[nodes] if len(x) > 1 else x for x in tables)
             compiled.steps.backward(earned, *kernel.arrays, self.discount, temperature, values, *rest)
         return q, torch.from_numpy(gaps)
 
+    def _pieces(self, kernels: Sequence[Kernel], backward: bool = False) -> Iterator[tuple[slice, Kernel]]:
+        """Yield all nodes in pieces, each with its kernels as one. A leaf leads nowhere, so any kernel will do."""
+        if isinstance(kernels, Steps) or len(set(kernels)) == 1:
+            yield slice(None), kernels.whole if isinstance(kernels, Steps) else kernels[0]
+            return
+        moves = [*kernels, *[kernels[-1]] * self.widths[-1]]
+        for nodes in blocks(self.n_nodes, kernels[0].probabilities.numel())[:: -1 if backward else 1]:
+            yield nodes, moves[nodes][0].joined(moves[nodes][1:])
+
     def _compiles(self, kernels: Sequence[Kernel], first: Tensor, *others: Tensor | None) -> bool:
         """Tell whether a loop can take each node's kernel, a table `[N, S, A]`, and others like it or its masses."""
-        probabilities, shape = [kernel.probabilities for kernel in set(kernels)], (self.n_nodes, *first.shape[-2:])
+        shape = self.n_nodes, *first.shape[-2:]
+        if isinstance(kernels, Steps):
+            probabilities = [kernels.whole.probabilities]
+            fits = probabilities[0].shape[:-1] in (shape[1:], (1, *shape[1:]), (self.n_moves, *shape[1:]))
+        else:
+            probabilities = [kernel.probabilities for kernel in set(kernels)]
+            fits = {x.shape[:-1] for x in probabilities} == {shape[1:]}
         return (
-            {x.shape[:-1] for x in probabilities} == {shape[1:]}
+            fits
+            and len(kernels) > 0
             and all(x is None or x.shape in (shape, shape[:2]) for x in (first, *others))
             and compiled.suits(first, *others, *probabilities)
         )

@@ -4,6 +4,7 @@ A first sample picks a deviation. Fresh replicates value it, which gives the low
 to its own noise, which is biased upward and gives the upper end.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ class Sampler:
         except _Coupled:
             return self._bounds(episodes, None)
 
-    def _bounds(self, episodes: int | None, kernels: list[Kernel] | None) -> Bounds:
+    def _bounds(self, episodes: int | None, kernels: Sequence[Kernel] | None) -> Bounds:
         self.kernels, n_agents = kernels, self.profile.n_agents
         horizon, pairs = self.game.shape[0], self.game.allowed[0].numel()
         entries = horizon * pairs * (1 if kernels is not None else 1 + self.game.moves.n_next)

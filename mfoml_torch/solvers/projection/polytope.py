@@ -1,5 +1,6 @@
 """The set of all flows that some policy produces under given transitions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -71,7 +72,7 @@ class Polytope:
         return cls(kernels.expand(shape), initial.to("cpu", torch.float64), successors, allowed)
 
     @cached_property
-    def kernels(self) -> list[Kernel]:
+    def kernels(self) -> Sequence[Kernel]:
         """The transitions, step by step."""
         return kernel_of(self.transitions.detach(), self.successors).steps(len(self.transitions))
 
