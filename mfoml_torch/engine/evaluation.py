@@ -1,6 +1,7 @@
 """A flat game at a flow: its functions put into its equations."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,30 +14,58 @@ from mfoml_torch.engine.kernels import Kernel
 from mfoml_torch.engine.mdp import MDP
 from mfoml_torch.engine.tables import compact, node_numbers
 
+# Sweeps end after so many, or when one changes the flow by this share of what the new policy did.
+_SWEEPS, _SETTLED = 3, 0.2
+
 
 class Evaluation:
     """A checked policy `[..., N, S, A]` with its flow, the kernels along it and, on demand, one agent's problem.
 
-    All is in the policy's dtype. It may lack the terminal nodes.
+    All is in the policy's dtype. It may lack the terminal nodes. The transition is called level by level, unless there
+    is a `guess` of the flow. Then one call gives all kernels at the guess, and the flow that obeys them is `rough`.
     """
 
-    def __init__(self, game: FlatGame, policy: Tensor) -> None:
+    kernels: Sequence[Kernel]
+
+    def __init__(self, game: FlatGame, policy: Tensor, guess: Tensor | None = None) -> None:
         self.game, self.timeline, self.policy = game, game.timeline, game.padded(policy)
-        self.inflow = game.inflow.to(policy.dtype)
+        self.inflow, self.rough = game.inflow.to(policy.dtype), False
+        if guess is not None:
+            with suppress(ValueError):  # a module may refuse a guess, which is no policy's flow
+                self.kernels, self.rough = game.moves.along(guess).steps(self.timeline.n_moves), True
+        if self.rough:
+            self.flow = self.flow_under(self.policy)
+            return
         self._roll_out()
         if not (game.moves.confirmed or game.moves.holds_along(self.flow)):
             self._roll_out()
 
+    def flow_under(self, policy: Tensor) -> Tensor:
+        """Return the flow `[..., N, S, A]` that a policy would have if the kernels stayed as they are."""
+        return self.timeline.forward_along(self.inflow, policy, self.kernels)
+
+    def swept_to(self, policy: Tensor, guess: Tensor | None = None) -> "Evaluation":
+        """Return the rough evaluation of a nearby policy, by a few Picard sweeps. Each gets one more level right."""
+        guess = self.flow_under(policy) if guess is None else guess
+        enough = _SETTLED * torch.dist(guess, self.flow).item()
+        for _ in range(_SWEEPS):
+            there = Evaluation(self.game, policy, guess)
+            if not there.rough or torch.dist(there.flow, guess).item() <= enough:
+                break
+            guess = there.flow
+        return there
+
     def _roll_out(self) -> None:
         timeline = self.timeline
         if (fixed := self.game.moves.fixed(self.policy.dtype)) is not None:
-            self.kernels = [fixed] * timeline.n_moves
-            self.flow = timeline.forward_along(self.inflow, self.policy, self.kernels)
+            self.kernels = fixed.steps(timeline.n_moves)
+            self.flow = self.flow_under(self.policy)
             return
         nodes = timeline.levels(torch.arange(timeline.n_nodes, device=self.policy.device), 0)
 
         def kernel_at(t: int, flow: Tensor) -> Kernel:
-            return self.game.kernel(nodes[t].expand(flow.shape[:-2]) if flow.ndim > 2 else nodes[t], flow)
+            own = nodes[t]
+            return self.game.kernel(own if own.shape == flow.shape[:-2] else own.expand(flow.shape[:-2]), flow)
 
         self.flow, self.kernels = timeline.forward(self.inflow, self.policy, kernel_at)
 

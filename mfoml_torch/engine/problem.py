@@ -1,6 +1,8 @@
 """A flat game with all that has been found out about it, while one algorithm works on it."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +22,8 @@ from mfoml_torch.engine.tables import node_numbers
 
 # The rewards that a policy meets may be this many times smaller than typical ones, before floors and tolerances follow.
 SLACK = 100
+# Rough flows pay from this many levels on, up to kernels with so many entries in a level, and so many in all.
+_DEEP, _ENTRIES_PER_CALL, _MOST_ENTRIES = 8, 2**15, 2**22
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Problem:
         self.plan = Plan(self.structure)
         self._evaluated: Evaluation | None = None
         self._point: Point | None = None
+        self._rough = False
 
     @cached_property
     def parts(self) -> list["Problem"]:
@@ -58,17 +63,39 @@ class Problem:
             part.structure = self.structure.of_nodes(nodes)
         return parts
 
-    def evaluate(self, policy: Tensor, with_q: bool = False) -> Evaluation:
+    def evaluate(self, policy: Tensor, with_q: bool = False, guess: Tensor | None = None) -> Evaluation:
         """Evaluate a checked policy `[N, S, A]`, which nobody changes in place.
 
         The driver and the solver ask in turn. A method that will want the policy's own Q says so, since that costs less
-        before the driver has scored it.
+        before the driver has scored it. A `guess` of the flow serves only `roughly`.
         """
-        if self._evaluated is None or not self.knows(policy):
-            self._evaluated = Evaluation(self.game, policy)
+        if (last := self._evaluated) is None or not self.knows(policy):
+            last = last.swept_to(policy, guess) if last and self._rough else Evaluation(self.game, policy)
+            self._evaluated = last
         if with_q:
-            _ = self._evaluated.q
-        return self._evaluated
+            _ = last.q
+        return last
+
+    @property
+    def rough_pays(self) -> bool:
+        """Whether an exact flow takes many calls of the transition, each too small to hide the cost of calling."""
+        moves, depth = self.game.moves, self.timeline.depth
+        if depth < _DEEP or moves.fixed() is not None:
+            return False
+        entries = self.timeline.n_moves * self.shape[1] * self.shape[2] * moves.width
+        return entries <= min(_ENTRIES_PER_CALL * depth, _MOST_ENTRIES)
+
+    @contextmanager
+    def roughly(self, last: Evaluation) -> Iterator[None]:
+        """Let `evaluate` give rough flows for a while, and keep none of them afterwards.
+
+        Each is swept from the one before, and the first from `last`. So they catch up as a method settles.
+        """
+        exact, self._evaluated, self._rough = self._evaluated, last, True
+        try:
+            yield
+        finally:
+            self._evaluated, self._rough = exact, False
 
     def knows(self, policy: Tensor) -> bool:
         """Tell whether this is the last policy that was evaluated."""
