@@ -1,8 +1,10 @@
 """What a solve that falls short tells the user: what it found, and what to try."""
 
+import math
 from typing import Any
 
 from mfoml_torch.engine.evaluation import Evaluation
+from mfoml_torch.engine.monotonicity import breaks_monotonicity
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method
 from mfoml_torch.solvers.goal import Goal
@@ -76,9 +78,16 @@ def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[st
         findings.append(f"Nine tenths of what agents can gain lies in steps {first} to {last}.")
     if problem.structure.coupled:
         findings.append(
-            "The transitions read the flow, so no method is sure to converge. A shorter horizon or a lower discount is "
-            "easier, and so is the logit equilibrium of solve(game, temperature=...)."
+            "The transitions read the flow, so the game is not monotone, and no method is sure to converge. A shorter "
+            "horizon or a lower discount is easier, and so is the logit equilibrium of solve(game, temperature=...)."
         )
+    elif breaks_monotonicity(problem.structure):
+        findings.append(
+            "The game is not monotone, so no method is sure to converge: a crowd changes what one action pays against "
+            "another, as when moving costs more where it is dense."
+        )
+    if state.stalled and 1e-3 < (share := best.exploitability / (problem.structure.at.exploitability or math.inf)) < 1:
+        findings.append(f"No method came near: the best policy has {share:.1%} of a random one's exploitability.")
     if not problem.plan.feasible:
         findings.append("The game is too large for Newton's method, which gains digits far faster: try fewer states.")
     return findings

@@ -43,16 +43,19 @@ def drive(
 
     The solution is flat. One that `NotConverged` carries to a user is put in the `layout`.
     """
-    began, method = clock(), method or InTurn(goal, default_rule)
+    began = clock()
     confirmations = goal.confirmations(by_default=tol is None)
     tol = goal.default_tolerance(problem) if tol is None else tol
+    method = method or InTurn(goal, default_rule, tol, max_steps)
     history: list[Record] = []
     errors: list[float] = []
-    state, lowest, doubt, ended_by = method._init(problem, problem.evaluate(first)), math.inf, "", ""
+    scored = problem.evaluate(first)
+    state, lowest, doubt, ended_by = method._init(problem, scored), math.inf, "", ""
     with _Progress(progress, "error" if goal.temperature else "exploitability") as bar:
         while not ended_by:
-            here = problem.evaluate(_checked(problem, state.policy))
-            converged = (error := goal.error(here)) <= tol
+            # The default solver keeps its policy while it works on rough flows.
+            scored = scored if scored.policy is state.policy else problem.evaluate(_checked(problem, state.policy))
+            converged = (error := goal.error(here := scored)) <= tol
             for confirm in confirmations:
                 if converged:
                     found = confirm(problem, here, tol)

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfoml_torch.engine.distributions import nearest_distribution
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.tables import row_sums
 from mfoml_torch.solvers.base import Method, State
 from mfoml_torch.solvers.methods.step_size import StepRule, products
 
@@ -46,7 +47,7 @@ class ProjectedAscent(Method[AscentState]):
         q = here.q.masked_fill(~problem.allowed, -torch.inf)
         aim = state.policy + step_size * (q - q.amax(-1, keepdim=True))
         # Empty states count once all others are still, since agents may pass them on the way to a long run.
-        root = here.flow.sum(-1, keepdim=True).detach().clamp(min=torch.finfo(q.dtype).eps ** 2).sqrt()
+        root = row_sums(here.flow).unsqueeze(-1).detach().clamp(min=torch.finfo(q.dtype).eps ** 2).sqrt()
         policy = nearest_distribution(aim)
         move, run = (policy - state.policy) * root, 0
         if state.turns >= _TURNS and state.velocity is not None and (move * root * state.velocity).sum() > 0:

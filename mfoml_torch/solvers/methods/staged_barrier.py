@@ -6,7 +6,7 @@ import numpy as np
 
 from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.evaluation import Evaluation
-from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.linear.derivatives import Derivatives, differentiate
 from mfoml_torch.engine.linear.response import Response
 from mfoml_torch.engine.linear.system import NewtonSystem
 from mfoml_torch.engine.matrices import as_array, ratio
@@ -22,15 +22,22 @@ _ONWARD, _BACKWARD = 0.9, 0.3
 _FASTEST, _DAMPING = 0.5, 0.3
 # An entry falls to no less than this share of itself: the first where the error is small, the second where it is large.
 _FAR, _NEAR = 0.2, 0.8
+# Steps are short, so on rough flows the modules' derivatives serve for this many.
+_REUSED = 5
 
 
 @dataclass(frozen=True)
 class BarrierState(State):
-    """Holds the game in float64 at a policy inside the bounds, with guesses of the values and the slacks."""
+    """Holds the game in float64 at a policy inside the bounds, with guesses of the values and the slacks.
+
+    It also holds the latest `derivatives`, and counts its `steps`.
+    """
 
     here: Evaluation
     values: np.ndarray
     slacks: np.ndarray
+    derivatives: Derivatives | None = None
+    steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -47,21 +54,22 @@ class StagedBarrier(Method[BarrierState]):
 
     def _step(self, problem: Problem, state: BarrierState) -> BarrierState:
         with attempting():
-            policy, values, slacks = _advanced(problem, state)
+            policy, values, slacks, derivatives = _advanced(problem, state)
             inside = problem.as_tensor(policy)
             outside = proportional(problem.as_own(inside), problem.allowed)
             exact = outside.dtype == inside.dtype
             here = problem.evaluate_double(outside) if exact else Evaluation(problem.game, inside)
-            return BarrierState(outside, problem.as_own(here.flow), here, values, slacks)
+            return BarrierState(outside, problem.as_own(here.flow), here, values, slacks, derivatives, state.steps + 1)
         return replace(state, stalled=True)
 
 
-def _advanced(problem: Problem, state: BarrierState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the next policy, values and slacks."""
+def _advanced(problem: Problem, state: BarrierState) -> tuple[np.ndarray, np.ndarray, np.ndarray, Derivatives]:
+    """Return the next policy, values and slacks, and the derivatives that led there."""
     values, slacks = state.values, state.slacks
     policy, flow = as_array(state.here.policy), as_array(state.here.flow)
     point, masses = problem.at(flow, flow > 0), flow.sum(-1, keepdims=True)
-    residual = (problem.at_once(point, values)[0] - values[..., None] + slacks) * problem.mask
+    q, arrivals = problem.at_once(point, values)
+    residual = (q - values[..., None] + slacks) * problem.mask
     gaps, errors = ((flow * table).sum((1, 2), keepdims=True) for table in (slacks, abs(residual)))
     times = as_array(problem.timeline.times(state.here.flow))
     nearby = _spread(errors, times)
@@ -73,16 +81,19 @@ def _advanced(problem: Problem, state: BarrierState) -> tuple[np.ndarray, np.nda
     weights = policy / (slacks + met * problem.least_curvature + _DAMPING * _spread(gaps + errors, times))
     least_diagonal = problem.regularisation(masses[..., 0])
     each = Response(weights, weights / weights.sum(-1, keepdims=True), policy, -least_diagonal)
-    derivatives = differentiate(problem, point, values)
+    if state.derivatives is None or not state.here.rough or state.steps % _REUSED == 0:
+        derivatives = differentiate(problem, point, values)
+    else:
+        derivatives = replace(state.derivatives, moves=point.moves, transport=point.moves)
     system = NewtonSystem.build(derivatives, replace(each, weights=masses * weights))
-    step = system.solve(residual + shortfall, np.zeros_like(values))
+    step = system.solve(residual + shortfall, arrivals - masses[..., 0] if state.here.rough else np.zeros_like(values))
     policy_change = each.shifted(step.q + derivatives.crowded(step.flow))
     slack_change = shortfall - slacks * ratio(policy_change, policy)
 
     least = np.clip(nearby / (2 * gaps), _FAR, _NEAR)
     policy = np.clip(policy + policy_change, least * policy, policy / least**6)
     slacks = np.clip(slacks + slack_change, least * slacks, slacks / least**3)
-    return policy / policy.sum(-1, keepdims=True), values + step.values, slacks
+    return policy / policy.sum(-1, keepdims=True), values + step.values, slacks, derivatives
 
 
 def _spread(by_step: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ _FREE, _WATCHED = 96, 1024
 _WALKERS, _ROUNDS = 256, 150
 # The passes go in batches, whose kernels hold about this many numbers.
 _BATCH = 2**21
+# If rounding the open choices makes the error so many times as large, the equilibrium nearby is mixed.
+_MIXED = 100
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Switching(Method[State]):
 
         rows = leads.topk(min(_WATCHED, int(leads.isfinite().sum()))).indices
         choices = _Choices(problem, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
+        if choices.played(rows.new_zeros(1, len(rows))).exploitability > _MIXED * here.exploitability:
+            return replace(state, stalled=True)
         singly = torch.cat([torch.zeros(1, len(rows)), torch.eye(len(rows))[:_FREE]]).to(rows)
         width = policy.numel() * (1 if problem.game.moves.fixed() else problem.game.moves.width)
         measured = as_array(torch.cat([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)]))
@@ -76,6 +80,10 @@ class _Choices:
         chosen = torch.nn.functional.one_hot(self.actions.gather(0, switches), self.policy.shape[-1])
         policies[:, self.rows] = chosen.to(policies)
         return policies.unflatten(1, self.problem.shape[:2])
+
+    def played(self, switches: Tensor) -> Evaluation:
+        """Return the game at the policy of one row of `switches` `[1, K]`."""
+        return Evaluation(self.problem.game, self.policies(switches)[0])
 
     def leads(self, switches: Tensor) -> Tensor:
         """Return `[B, K]`, by how much each rival is the better action after those switches."""
