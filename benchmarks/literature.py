@@ -1,25 +1,30 @@
-"""The default solver beside MFGLib on ten games from the literature. Needs MFGLib, unless `--solvers ours`.
+"""The default solver beside MFGLib on ten games from the literature. Needs MFGLib, unless `--solvers` leaves it out.
 
 Each run has a fresh process. A game's budget is 1,000 plain passes, or 15 s if that is more. Its mark is 1e-8 of the
 uniform policy's exploitability, or 1e-5 above 500,000 unknowns. Every result is scored by the plain pass.
 
 MFGLib runs with the settings in CHOSEN. `--search 1` finds them anew, by giving each of SEARCHED 1 s.
+
+`--solvers release` sets whole solves of the `--coupled` games, whose transitions read the flow, beside the release's.
 """
 
 import importlib.util
 import signal
+import statistics
 import time
 import timeit
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures.process import BrokenProcessPool
+from operator import call
 from typing import Any, NamedTuple, NoReturn
 
 import mfoml_torch as mf
-from benchmarks.measuring import built_in, processes
+from benchmarks.large import graphon_by_populations
+from benchmarks.measuring import built_in, processes, release, timing
 from benchmarks.measuring.built_in import uniform
 from benchmarks.peers.mfglib_dtype import OMI, dtype_for
-from experiments import harness
+from experiments import coupled_games, harness
 from experiments.plain_pass import plain_exploitability
 
 Setting = tuple[Any, ...]  # the name of a class in mfglib.alg, then its arguments
@@ -46,9 +51,12 @@ CHOSEN: dict[str, Setting | None] = {
     "trade_crowding": ("FictitiousPlay", 0),
     "kuramoto": ("OnlineMirrorDescent", 1000),
 }
-CHOICES = {"games": built_in.LITERATURE, "solvers": ["ours", "mfglib"]}
+CHOICES = {"games": built_in.LITERATURE, "solvers": ["ours", "mfglib", "release"]}
+COUPLED = ["sis", "garnet", "graphon_sis", "ad_auction", "new_strain", "graphon_by_populations(30)"]
 OPTIONS = CHOICES | {"search": 0.0, "passes": 1000, "min_seconds": 15.0}
+OPTIONS |= {"coupled": [*COUPLED, *coupled_games.GAMES], "repeats": 3, "release": release.COMMIT}
 QUICK = {"games": ["garnet"], "search": 0.05, "passes": 1, "min_seconds": 0.3}
+QUICK |= {"coupled": ["sis(12)"], "repeats": 1, "release": release.at_hand()}
 
 
 class Run(NamedTuple):
@@ -156,6 +164,30 @@ def cells(run: Run | None, game_mark: float, unit: float) -> list[str]:
     return ["yes" if run.share <= game_mark else "no", *figures, f"{run.peak_mib:.0f}"]
 
 
+def whole_solve(name: str, limit: float) -> tuple[float, int, bool]:
+    """Return the processor's seconds for a default solve to the mark, its steps, and whether it got there."""
+    game = built_in.build(name, graphon_by_populations=graphon_by_populations, **coupled_games.GAMES)
+    tol, began = mark(game) * mf.exploitability(game, uniform(game)).item(), time.process_time()
+    solution = mf.solve(game, tol=tol, max_seconds=limit, strict=False, progress=False)
+    return time.process_time() - began, solution.steps, solution.converged
+
+
+def beside_the_release(options: Namespace) -> None:
+    """Time whole solves in the release and in the checkout in turn, after a warm-up of each."""
+    rows, gains = [], []
+    with release.workers(options.release) as workers:
+        for name in options.coupled:
+            timing.in_turn(call, workers, 1, whole_solve, name, 1.0)
+            runs = timing.in_turn(call, workers, options.repeats, whole_solve, name, 60.0)
+            before, now = (statistics.median(seconds for seconds, *_ in side) for side in runs)
+            steps = [f"{side[0][1]:,}{'' if side[0][2] else ', not solved'}" for side in runs]
+            gains.append(before / now)
+            rows.append([f"`{name}`", *steps, f"{before:.3f}", f"{now:.3f}", f"{gains[-1]:.1f}"])
+            print(*rows[-1], flush=True)
+    rows.append(["median", *[""] * 4, f"{statistics.median(gains):.1f}"])
+    options.table("release", ["game", "release's steps", "steps", "release's seconds", "seconds", "gain"], rows)
+
+
 @processes.memory_limit(4)
 def main(options: Namespace) -> None:
     """Run the games one at a time, and write a table for each solver."""
@@ -163,7 +195,7 @@ def main(options: Namespace) -> None:
     if "mfglib" in options.solvers and not importlib.util.find_spec("mfglib"):
         raise ModuleNotFoundError(name="mfglib")
     our_rows, peer_rows = [], []
-    for name in options.games:
+    for name in options.games if {"ours", "mfglib"} & set(options.solvers) else []:
         unknowns, game_mark, unit = options.alone(one_pass, name)
         budget = max(options.min_seconds, options.passes * unit)
         if "ours" in options.solvers:
@@ -184,3 +216,5 @@ def main(options: Namespace) -> None:
         options.table("ours", header, our_rows)
     if peer_rows:
         options.table("mfglib", ["game", "MFGLib's method", *results], peer_rows)
+    if "release" in options.solvers:
+        beside_the_release(options)
