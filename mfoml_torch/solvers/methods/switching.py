@@ -12,6 +12,7 @@ from mfoml_torch.engine.matrices import as_array
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.engine.tables import blocks
 from mfoml_torch.solvers.base import Method, State
+from mfoml_torch.solvers.methods.pivoting import mixed_choices
 
 # Each choice that may be switched costs one pass. Watching more, which a switch may turn wrong, costs next to nothing.
 _FREE, _WATCHED = 96, 1024
@@ -19,8 +20,10 @@ _FREE, _WATCHED = 96, 1024
 _WALKERS, _ROUNDS = 256, 150
 # The passes go in batches, whose kernels hold about this many numbers.
 _BATCH = 2**21
-# If rounding the open choices makes the error so many times as large, the equilibrium nearby is mixed.
-_MIXED = 100
+# Too much is mixed if rounding makes the error so many times as large, and more than this share of a random policy's.
+_MIXED, _SMALL = 100, 1e-3
+# Mixed choices are looked for from so many of the best pure ones, and are refined in so many passes.
+_STARTS, _REFINEMENTS = 8, 6
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Switching(Method[State]):
     With many small classes of agents, each switch tips a few other ties. Ascent then circles near a pure equilibrium,
     and Newton's method finds no way down. But a switch moves little mass, so the effects of switches add up. A step
     measures each one's effect, and then tries thousands of sets of switches on those sums, without calling the game.
+    If none is an equilibrium, it finds the few choices that must be mixed.
     """
 
     def _init(self, problem: Problem, start: Evaluation) -> State:
@@ -48,20 +52,25 @@ class Switching(Method[State]):
 
         rows = leads.topk(min(_WATCHED, int(leads.isfinite().sum()))).indices
         choices = _Choices(problem, policy, rows, torch.stack([taken[rows, 0], rival[rows]]))
-        if choices.played(rows.new_zeros(1, len(rows))).exploitability > _MIXED * here.exploitability:
+        rounded = problem.evaluate(choices.policies(np.zeros((1, len(rows))))[0]).exploitability
+        if rounded > max(_MIXED * here.exploitability, _SMALL * problem.structure.at.exploitability):
             return replace(state, stalled=True)
-        singly = torch.cat([torch.zeros(1, len(rows)), torch.eye(len(rows))[:_FREE]]).to(rows)
+        singly = np.eye(1 + min(_FREE, len(rows)), len(rows), -1)
         width = policy.numel() * (1 if problem.game.moves.fixed() else problem.game.moves.width)
-        measured = as_array(torch.cat([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)]))
+        measured = np.concatenate([choices.leads(singly[part]) for part in blocks(len(singly), width, _BATCH)])
         base, effects = measured[0], measured[1:] - measured[0]
         weights = as_array((masses.view(problem.shape[:2]) * problem.timeline.weights(masses)[:, None]).flatten()[rows])
 
-        found, losses = _walk(base[:_FREE], effects[:, :_FREE], weights[:_FREE])
-        if not losses.min() < here.exploitability:  # the equilibrium nearby is mixed
+        def ranked(found: np.ndarray) -> np.ndarray:
+            found = np.unique(np.pad(found, ((0, 0), (0, len(rows) - found.shape[1]))), axis=0)
+            return found[(_regrets(found, base, effects) @ weights).argsort()]
+
+        free = base[:_FREE], effects[:, :_FREE]
+        found = ranked(_walk(*free, weights[:_FREE]))[:_STARTS, :_FREE]
+        best = ranked(np.array([*found, *(mixed_choices(*free, start) for start in found)]))[0]
+        if not _regrets(best[None], base, effects)[0, :_FREE] @ weights[:_FREE] < here.exploitability:
             return replace(state, stalled=True)
-        found = np.pad(found, ((0, 0), (0, len(rows) - len(effects))))
-        best = found[(_regrets(found, base, effects) @ weights).argmin()]
-        policy = choices.policies(torch.from_numpy(best).to(rows).unsqueeze(0))[0]
+        policy = choices.policies(_with_ties(choices, effects, best)[None])[0]
         return State(policy, problem.evaluate(policy).flow)
 
 
@@ -74,32 +83,38 @@ class _Choices:
     rows: Tensor
     actions: Tensor
 
-    def policies(self, switches: Tensor) -> Tensor:
-        """Return `[B, T, S, A]`, which take the rival where `switches` `[B, K]` is 1."""
+    def policies(self, switches: np.ndarray) -> Tensor:
+        """Return `[B, T, S, A]`, which take each rival with the probability `switches` `[B, K]`."""
         policies = self.policy.repeat(len(switches), 1, 1)
-        chosen = torch.nn.functional.one_hot(self.actions.gather(0, switches), self.policy.shape[-1])
-        policies[:, self.rows] = chosen.to(policies)
+        taken, rival = torch.nn.functional.one_hot(self.actions, self.policy.shape[-1]).to(policies)
+        policies[:, self.rows] = torch.lerp(taken, rival, torch.from_numpy(switches).to(policies).unsqueeze(-1))
         return policies.unflatten(1, self.problem.shape[:2])
 
-    def played(self, switches: Tensor) -> Evaluation:
-        """Return the game at the policy of one row of `switches` `[1, K]`."""
-        return Evaluation(self.problem.game, self.policies(switches)[0])
-
-    def leads(self, switches: Tensor) -> Tensor:
+    def leads(self, switches: np.ndarray) -> np.ndarray:
         """Return `[B, K]`, by how much each rival is the better action after those switches."""
         check_deadline()
-        policies = self.policies(switches)
-        q = Evaluation(self.problem.game, policies).mdp.policy_q(policies).flatten(1, 2)
-        return q[:, self.rows, self.actions[1]] - q[:, self.rows, self.actions[0]]
+        policies = self.policies(switches).squeeze(0)
+        q = Evaluation(self.problem.game, policies).mdp.policy_q(policies).reshape(-1, *self.policy.shape)
+        return as_array(q[:, self.rows, self.actions[1]] - q[:, self.rows, self.actions[0]])
+
+
+def _with_ties(choices: _Choices, effects: np.ndarray, switches: np.ndarray) -> np.ndarray:
+    """Return `switches` `[K]` whose mixed ones are true ties, by the chord method. The `effects` only nearly add up."""
+    switches, tied = switches.copy(), np.flatnonzero((switches > 0) & (switches < 1))
+    for _ in range(_REFINEMENTS if len(tied) else 0):
+        change = np.linalg.lstsq(effects[tied][:, tied].T, choices.leads(switches[None])[0, tied], rcond=None)[0]
+        switches[tied] = (switches[tied] - change).clip(0, 1)
+    return switches
 
 
 def _regrets(switches: np.ndarray, leads: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """Return what each choice loses `[B, K]`, if each of the first `switches` adds its row of `effects` to `leads`."""
-    return (np.where(switches, -1, 1) * (leads + switches[:, : len(effects)] @ effects)).clip(0)
+    leads = leads + switches[:, : len(effects)] @ effects
+    return leads.clip(0) - switches * leads
 
 
-def _walk(leads: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each walker's best switches `[W, K]`, and the weighted regrets `[W]` that they leave.
+def _walk(leads: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each walker's best switches `[W, K]`, by their weighted regrets.
 
     In each round, a walker mends a random part of its wrong choices. Mending them all would go round in a circle.
     """
@@ -111,4 +126,4 @@ def _walk(leads: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> tuple[
         better = (losses := regrets @ weights) < least
         best[better], least[better] = switches[better], losses[better]
         switches ^= (regrets > 0) & (random.random(switches.shape) < eagerness)
-    return best, least
+    return best
