@@ -1,10 +1,10 @@
 """A flat game with all that has been found out about it, while one algorithm works on it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
@@ -28,12 +28,17 @@ _DEEP, _ENTRIES_PER_CALL, _MOST_ENTRIES = 8, 2**15, 2**22
 
 @dataclass(frozen=True)
 class Point:
-    """A game at one flow `[N, S, A]`: its rewards `[N, S, A]`, its kernels, and those as matrices P."""
+    """A game at one flow `[N, S, A]`: its rewards `[N, S, A]`, its kernels, and those as matrices P on demand."""
 
     flow: np.ndarray
     rewards: np.ndarray
     kernels: Kernel
-    moves: Matrices
+    matrices: Callable[[], Matrices]
+
+    @property
+    def moves(self) -> Matrices:
+        """P. GMRES does without it."""
+        return self.matrices()
 
 
 class Problem:
@@ -121,9 +126,11 @@ class Problem:
             rewards = as_array(self.game.finite_reward(node_numbers(tensor), tensor, self.as_tensor(needed)))
             if last is None or self.structure.coupled:
                 kernels = self.game.moves.along(tensor)
-                moves = kernels.matrices(self.timeline.n_moves, len(flow), self.plan.sparse)
+                moves: Callable[[], Matrices] = cache(
+                    partial(kernels.matrices, self.timeline.n_moves, len(flow), self.plan.sparse)
+                )
             else:
-                kernels, moves = last.kernels, last.moves
+                kernels, moves = last.kernels, last.matrices
             self._point = last = Point(flow, rewards, kernels, moves)
         return last
 

@@ -144,6 +144,14 @@ class Structure:
             if len(kept)
         )
 
+    @cached_property
+    def separable(self) -> bool:
+        """Whether the flow changes the rewards of all actions of a state alike."""
+        flow, live = self.game.rescaled(self.at.flow * self.factors(1)), self.live
+        change = torch.where(live, self.game.reward(node_numbers(flow), flow) - self.at.mdp.rewards, 0)
+        first = change.gather(-1, live.byte().argmax(-1, keepdim=True))
+        return bool(torch.where(live, change - first, 0).abs().max() <= _SAME * self.size)
+
     @property
     def most_aggregates(self) -> int:
         """The number of aggregates up to which autograd is quicker than a change of each mass or pair in turn."""
@@ -165,6 +173,19 @@ class Structure:
         except RuntimeError:
             return None
         return directions.shape[-1]
+
+    @cached_property
+    def differentiable(self) -> bool:
+        """Whether autograd follows the modules twice, as products with their Jacobian need."""
+        flow, values = self.at.flow, self.size * self.factors(1)[..., 0]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                jacobian = Jacobian(self.game, flow, values, read_only=True)
+                jacobian.check(self.noise)
+                jacobian.check_times(flow * (self.factors(2) - 1))
+        except RuntimeError:
+            return False
+        return True
 
     @cached_property
     def noise(self) -> float:

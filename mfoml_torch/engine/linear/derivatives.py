@@ -62,6 +62,11 @@ def differentiate(problem: Problem, point: Point, values: np.ndarray) -> Derivat
     return Derivatives(*common, None, aggregates, q.reshape(horizon, n_states * n_actions, -1), sent)
 
 
+def local_crowding(problem: Problem, flow: np.ndarray) -> np.ndarray:
+    """Return the `crowding` of a local game at a flow `[T, S, A]`, without its matrices P."""
+    return _by_differences(problem, problem.at(flow, flow > 0), np.zeros(flow.shape[:2]))[0]
+
+
 def _by_aggregates(
     problem: Problem, point: Point, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

@@ -11,6 +11,7 @@ from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.kernels import Kernel
 from mfoml_torch.engine.matrices import Matrices
 from mfoml_torch.engine.modes import as_list
+from mfoml_torch.engine.timelines.links import Links
 
 # From a level's number and its flow to its kernel.
 KernelAt = Callable[[int, Tensor], Kernel]
@@ -72,6 +73,11 @@ class Timeline(ABC):
     @abstractmethod
     def of_parents(self, vectors: np.ndarray) -> np.ndarray:
         """Return for each node its parent's row of `vectors` `[N, S]`, and zeros at a root."""
+
+    @property
+    def ancestry(self) -> Links | None:
+        """Each node's parent, for a sweep that starts at the end. None if there is no end."""
+        return None
 
     def per_game(self, table: Any, reduce: Callable[..., Any]) -> Any:
         """Reduce each game's part of a tensor or an array `[N, ...]` to `[B]`, by a function such as `torch.sum`."""

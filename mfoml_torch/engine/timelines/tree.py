@@ -70,6 +70,10 @@ class Tree(Timeline):
         parent, probability = (x.numpy(force=True) for x in self.branches)
         return Links(parent, probability.astype(float), self.widths)
 
+    @property
+    def ancestry(self) -> Links:
+        return self.links
+
     @cached_property
     def _nodes(self) -> list[slice]:
         return Links.levels_of(self.widths)
