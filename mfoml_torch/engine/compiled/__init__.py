@@ -15,9 +15,9 @@ from torch import Tensor
 from mfoml_torch.engine.modes import suits_numpy as suits
 
 if TYPE_CHECKING:
-    from mfoml_torch.engine.compiled import cholesky, newton, rows, steps
+    from mfoml_torch.engine.compiled import cholesky, newton, responses, rows, steps
 
-__all__ = ["cholesky", "empty", "newton", "rows", "steps", "suits"]
+__all__ = ["cholesky", "empty", "newton", "responses", "rows", "steps", "suits"]
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
