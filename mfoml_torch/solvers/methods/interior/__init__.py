@@ -1,0 +1,1 @@
+"""The interior points of Newton's method, and the step from each kind."""
