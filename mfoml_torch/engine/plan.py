@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mfoml_torch.engine import checks
+from mfoml_torch.engine.sparsity import Sparsity
 from mfoml_torch.engine.structure import Structure
 
 # Below this many pairs per step, looking for structure costs more than it saves.
@@ -21,6 +22,10 @@ _AFFORDABLE_FLOPS = 2e11
 # A first-order step takes about as long as this many flops: once, for each step of the game, and for each number that
 # the modules return.
 _FLOPS_PER_PASS, _FLOPS_PER_STEP, _FLOPS_PER_OUTPUT = 2e6, 5e5, 500
+# Likewise for Newton's step by GMRES, without its sparse factors: for each node, and for each of a node's pairs.
+_GMRES_PER_NODE, _GMRES_PER_PAIR = 2e7, 7e3
+# A factorisation of fewer flops is done before GMRES would have its loops compiled and its warm start.
+_QUICK_FLOPS = 1e9
 
 
 class Plan:
@@ -52,6 +57,40 @@ class Plan:
         # A chain's band is never wider than two steps. A wider one, of a tree, costs more than a dense sweep.
         return self._band[0] if self.local and self.sparse and self._band[1] <= 2 * self.shape[1] else None
 
+    @cached_property
+    def sparsity(self) -> Sparsity | None:
+        """What GMRES needs. None unless the game has an end, fixed sparse moves, and rewards that it can follow."""
+        structure, timeline = self.structure, self.timeline
+        if not (self.large and timeline.ancestry and timeline.n_moves) or structure.coupled:
+            return None
+        sparsity = Sparsity.of(structure.at.kernels, _MOST_ENTRIES // timeline.n_moves)
+        return sparsity if sparsity and (self.local or structure.differentiable) else None
+
+    @cached_property
+    def iterative_cost(self) -> float:
+        """About how many first-order steps take as long as one of Newton's by GMRES. Infinite unless that gains."""
+        work = self.shape[0] * (_GMRES_PER_NODE + _GMRES_PER_PAIR * self.pairs)
+        if (self.affordable and self.work < max(2 * work, _QUICK_FLOPS)) or self.sparsity is None:
+            return math.inf
+        if self.fits and not self.structure.by_mass:  # the preconditioner knows no cost of crowding one action
+            return math.inf
+        cost = 2 + (work + 2 * self.shape[0] * self.sparsity.flops) / self._first_order
+        return cost if 2 * cost < self.cost else math.inf
+
+    @cached_property
+    def iterating(self) -> bool:
+        """Whether GMRES takes the place of the factorisation, also where the system is solved to full precision."""
+        return self.iterative_cost < self.cost / 4
+
+    def stop_iterating(self) -> None:
+        """Go back to factorising, since GMRES has stalled, if that fits in memory at all."""
+        self.iterating = self.iterating and not self.fits
+
+    @property
+    def fits(self) -> bool:
+        """Whether a factorisation stays within the limit on memory."""
+        return all(8 * self._size(k)[1] <= checks.MAX_BYTES for k in (0, self.columns))
+
     @property
     def columns(self) -> int:
         """How many derivatives of the modules a step takes."""
@@ -69,8 +108,11 @@ class Plan:
         """About how many first-order steps take as long as one of Newton's. Infinite if that is not affordable."""
         if not self.affordable:
             return math.inf
-        first_order = _FLOPS_PER_PASS + self.timeline.depth * _FLOPS_PER_STEP + self.shape[0] * self._outputs
-        return 2 + self.work / (first_order + self.pass_flops)
+        return 2 + self.work / (self._first_order + self.pass_flops)
+
+    @property
+    def _first_order(self) -> float:
+        return _FLOPS_PER_PASS + self.timeline.depth * _FLOPS_PER_STEP + self.shape[0] * self._outputs
 
     @property
     def pass_flops(self) -> float:
@@ -97,9 +139,10 @@ class Plan:
         return self._fits(_MOST_ENTRIES)
 
     def check_size(self, name: str, way_out: str = "AcceleratedMirrorDescent needs no factorisation.") -> None:
-        """Refuse a game whose factorisation would not fit in memory."""
-        checks.check_size(name, [self._size(0)[1]], way_out)
-        checks.check_size(name, [self._size(self.columns)[1]], way_out)
+        """Refuse a game whose factorisation would not fit in memory, unless GMRES takes its place."""
+        if not self.iterating:
+            checks.check_size(name, [self._size(0)[1]], way_out)
+            checks.check_size(name, [self._size(self.columns)[1]], way_out)
 
     def _fits(self, room: int) -> bool:
         def fits(flops: float, entries: int) -> bool:

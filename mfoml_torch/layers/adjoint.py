@@ -21,8 +21,10 @@ import numpy as np
 from torch import Tensor
 
 from mfoml_torch.engine.jacobian import Jacobian
+from mfoml_torch.engine.linear.choice import System
+from mfoml_torch.engine.linear.coupling import Coupling
 from mfoml_torch.engine.linear.derivatives import Derivatives
-from mfoml_torch.engine.linear.system import NewtonSystem
+from mfoml_torch.engine.linear.iterative import Stalled
 from mfoml_torch.engine.matrices import as_array, ratio
 from mfoml_torch.engine.modes import NoGradient
 from mfoml_torch.engine.problem import Problem
@@ -44,7 +46,7 @@ class Tangent:
 
     problem: Problem
     jacobian: Jacobian
-    derivatives: Derivatives
+    derivatives: Derivatives | Coupling
     shares: np.ndarray
     masses: np.ndarray
     temperature: float
@@ -55,7 +57,7 @@ class Tangent:
     )
 
     @cached_property
-    def system(self) -> NewtonSystem:
+    def system(self) -> System:
         """Newton's system."""
         return self._newton_system()
 
@@ -114,7 +116,7 @@ class Tangent:
     def _multiply(self, *x: Tensor) -> tuple[Tensor, ...]:
         return self.jacobian.times(*x)
 
-    def _newton_system(self) -> NewtonSystem:
+    def _newton_system(self) -> System:
         return newton_system(self.problem, self.derivatives, self.masses[..., 0], self.shares, self.temperature)
 
     def _with_empty_states(self, x: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -142,6 +144,11 @@ class Tangent:
         gains = ratio(residual[..., :-1], self.shares)
         try:
             step = self.system.solve(gains, residual[..., -1] / self.scale)
+        except Stalled as error:
+            raise NoGradient(
+                "The game is too large to factorise, and GMRES has stalled on it. Use a higher temperature, or fewer "
+                "steps or states."
+            ) from error
         except np.linalg.LinAlgError as error:
             raise NoGradient("The equilibrium is about to branch. Try another temperature.") from error
         return np.concatenate([step.flow, step.values[..., None]], -1)
@@ -159,5 +166,5 @@ class Adjoint(Tangent):
     def _multiply(self, *x: Tensor) -> tuple[Tensor, ...]:
         return self.jacobian.transposed(*x)
 
-    def _newton_system(self) -> NewtonSystem:
+    def _newton_system(self) -> System:
         return super()._newton_system().transposed()

@@ -12,7 +12,7 @@ from mfoml_torch.engine.checks import NOISE
 from mfoml_torch.engine.equations import values_of
 from mfoml_torch.engine.flat import FlatGame
 from mfoml_torch.engine.jacobian import Jacobian, pulled_back
-from mfoml_torch.engine.linear.derivatives import differentiate
+from mfoml_torch.engine.linear.choice import linearised
 from mfoml_torch.engine.matrices import as_array, ratio
 from mfoml_torch.engine.modes import NoGradient
 from mfoml_torch.engine.problem import Problem
@@ -36,6 +36,8 @@ class Linearisation:
         self, problem: Problem, goal: Goal, policy: Tensor, game: FlatGame, tensors: Mapping[str, Tensor]
     ) -> None:
         timeline, here = problem.timeline, problem.evaluate(policy)
+        if not goal.temperature:  # the system is then nearly singular
+            problem.plan.stop_iterating()
         problem.plan.check_size("EquilibriumLayer", "Use fewer steps or states. For no gradients, use solve.")
         self.problem, self.temperature, self.names = problem, goal.temperature, list(tensors)
         self.policy, self.flow, q = as_array(here.policy), as_array(here.flow), goal.q_values(here)
@@ -61,7 +63,7 @@ class Linearisation:
                 supports.append((self.flow * live, used / used.sum(-1, keepdims=True), moving))
         self.tangents, self.adjoints = [], []
         for flow, shares, moving in supports:
-            derivatives = differentiate(problem, problem.at(flow, flow > 0), as_array(values))
+            derivatives = linearised(problem, problem.at(flow, flow > 0), as_array(values))
             self.tangents.append(Tangent(problem, self.jacobian, derivatives, shares, moving, goal.temperature))
             self.adjoints.append(Adjoint(problem, self.jacobian, derivatives, shares, moving, goal.temperature))
         # Here the flow tells the policy's change with more digits than Q does.

@@ -3,9 +3,10 @@
 import numpy as np
 
 from mfoml_torch.engine.checks import NOISE, NotFiniteError
-from mfoml_torch.engine.linear.derivatives import Derivatives, differentiate
+from mfoml_torch.engine.linear.choice import System, linearised, system_of
+from mfoml_torch.engine.linear.coupling import Coupling
+from mfoml_torch.engine.linear.derivatives import Derivatives
 from mfoml_torch.engine.linear.response import Response
-from mfoml_torch.engine.linear.system import NewtonSystem
 from mfoml_torch.engine.problem import Problem
 
 _ROUNDS, _CORRECTIONS = 4, 4
@@ -33,15 +34,15 @@ def actions_in_use(
 
 
 def newton_system(
-    problem: Problem, derivatives: Derivatives, masses: np.ndarray, shares: np.ndarray, temperature: float
-) -> NewtonSystem:
+    problem: Problem, derivatives: Derivatives | Coupling, masses: np.ndarray, shares: np.ndarray, temperature: float
+) -> System:
     """Return Newton's system for agents who shift `masses` `[T, S]` among their `shares` `[T, S, A]` of the actions.
 
     At temperature 0 it would be singular where flows are not unique, so it gets a small one.
     """
     temperature = max(temperature or 1e-6 * problem.structure.scale, 10 * problem.least_curvature)
     weights = masses[..., None] * shares / temperature
-    return NewtonSystem.build(derivatives, Response(weights, shares, shares, -problem.regularisation(masses)))
+    return system_of(problem, derivatives, Response(weights, shares, shares, -problem.regularisation(masses)), masses)
 
 
 def _settled(
@@ -69,7 +70,7 @@ def _solved_on(
     problem: Problem, flow: np.ndarray, values: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the probabilities and the slacks, both `[T, S, A]` and of either sign, that make `used` equally good."""
-    derivatives = differentiate(problem, problem.at(flow, flow > 0), values)
+    derivatives = linearised(problem, problem.at(flow, flow > 0), values)
     system = newton_system(problem, derivatives, flow.sum(-1), used / used.sum(-1, keepdims=True), 0)
     for step in range(_CORRECTIONS + 1):
         q, arrivals = problem.at_once(problem.at(flow, flow > 0), values)

@@ -163,11 +163,6 @@ def test_newton_keeps_its_last_digits_where_its_system_is_nearly_singular(seed):
     assert reference.exploitability(game, mf.solve(game, mf.Newton(), tol=1e-10 * scale).policy) <= 1.01e-10 * scale
 
 
-def test_newton_refuses_a_game_that_would_not_fit():
-    with pytest.raises(ValueError, match="AcceleratedMirrorDescent needs no factorisation"):
-        mf.solve(mf.games.crowd_motion(20, 100, 100), mf.Newton())
-
-
 @pytest.mark.parametrize("make", [mf.games.congestion, mf.games.random_linear, lambda: mf.games.crowd_motion(3, 6, 6)])
 def test_float32_games_and_inference_mode_work(make):
     with torch.inference_mode():

@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mfoml_torch.engine.linear.derivatives import Derivatives, differentiate
+from mfoml_torch.engine.linear.choice import System, linearised, system_of
+from mfoml_torch.engine.linear.coupling import Coupling
+from mfoml_torch.engine.linear.derivatives import Derivatives
 from mfoml_torch.engine.linear.response import Response
-from mfoml_torch.engine.linear.system import NewtonSystem
 from mfoml_torch.engine.matrices import as_array
 from mfoml_torch.engine.mdp import MDP
 from mfoml_torch.engine.problem import Point, Problem
@@ -71,16 +72,16 @@ class LogitPoint:
         return self.problem.at(self.flow, self.problem.mask & (self.masses > 0)[..., None])
 
     @cached_property
-    def derivatives(self) -> Derivatives:
+    def derivatives(self) -> Derivatives | Coupling:
         """The game's derivatives there."""
-        return differentiate(self.problem, self.point, self.values)
+        return linearised(self.problem, self.point, self.values)
 
     @cached_property
-    def system(self) -> NewtonSystem:
+    def system(self) -> System:
         """Newton's system there."""
         least = self.problem.regularisation(self.masses)
         response = Response(self.flow / self.temperature, self.policy, self.policy, -least)
-        return NewtonSystem.build(self.derivatives, response)
+        return system_of(self.problem, self.derivatives, response, self.masses)
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,23 +10,16 @@ from torch import Tensor
 
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.evaluation import Evaluation
-from mfoml_torch.engine.linear.derivatives import differentiate
-from mfoml_torch.engine.linear.response import Response
-from mfoml_torch.engine.linear.system import NewtonSystem
-from mfoml_torch.engine.matrices import NO_MASS, as_array, row_sums
-from mfoml_torch.engine.problem import Point, Problem
+from mfoml_torch.engine.matrices import as_array
+from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.goal import PER_STATE, policy_for
+from mfoml_torch.solvers.methods.interior.in_flow import FlowIterate, next_point, policy_of, started
+from mfoml_torch.solvers.methods.interior.in_policy import PolicyIterate
 
 # It has stalled when this many steps have not cut its error by 30%.
 _PATIENCE = 8
-_TO_BOUNDARY = 0.995
-# A floor under the slacks at which the linear system keeps some digits: about the root of the rounding error.
-_SAFE_FLOOR = 3e-8
-# Once a state may lose no more than this share of the rewards, it is clear which actions are in use.
-_CLEAR = 1e-4
-# A game with this share of the error of all may be down to rounding, and a rise there calls for no shorter step.
-_NEGLIGIBLE = 1e-4
+# Beside a temperature, this share of it is an error from which full steps converge.
+_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,8 @@ class NewtonState(State):
     milestone: float = math.inf
     waited: int = 0
     first_masses: Tensor | None = field(default=None, kw_only=True)
-    iterate: "_Iterate | None" = field(default=None, compare=False, repr=False)
+    failures: int = field(default=0, kw_only=True)
+    iterate: FlowIterate | PolicyIterate | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,8 @@ class Newton(Method[NewtonState]):
     """A primal-dual interior-point method, with Mehrotra's predictor and corrector.
 
     It looks for a flow d and values V whose slacks z = V − Q satisfy d ≥ 0, z ≥ 0 and d∘z = 0. On monotone games it
-    takes some 5 to 40 steps, at any scale. On others it may stall.
+    takes some 5 to 40 steps, at any scale. On others it may stall. In a large crowd with fixed sparse moves, GMRES
+    solves each step's linear system, where a factorisation would cost far more.
 
     Args:
         damping: Holds each step back, in proportion to the error that is left. About 1 costs a monotone game a few
@@ -67,16 +61,18 @@ class Newton(Method[NewtonState]):
     @torch.no_grad()
     def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
         problem.plan.check_size("Newton")
+        if problem.plan.iterating and state.interior_flow is None:
+            stepped = _by_gmres(problem, state, self.damping)
+            if problem.plan.iterating:  # or else it has stalled, and a factorisation takes over
+                return stepped
         here = _resumed(problem, state)
         if here is None:
-            state, here = NewtonState(state.policy, state.flow), _started(problem, state.policy)
-        if (there := _next(here, self.damping)) is None:
+            state, here = NewtonState(state.policy, state.flow), started(problem, state.policy)
+        if (there := next_point(here, self.damping)) is None:
             return replace(state, stalled=True)
-        milestone, waited = (
-            (there.error, 0) if there.error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
-        )
+        milestone, waited = _progress(state, there.error)
         flow, values, slacks = map(problem.as_tensor, (there.point.flow, there.values, there.slacks))
-        policy, stalled = _policy_of(problem, there), waited >= _PATIENCE
+        policy, stalled = policy_of(problem, there), waited >= _PATIENCE
         return NewtonState(
             policy,
             problem.as_own(flow),
@@ -92,171 +88,57 @@ class Newton(Method[NewtonState]):
         )
 
 
-class _Direction(NamedTuple):
-    flow: np.ndarray
-    values: np.ndarray
-    slacks: np.ndarray
+@dataclass(frozen=True)
+class IterativeNewton(Newton):
+    """Keeps to GMRES, whatever a factorisation would cost. At a `temperature`, it ends near the logit equilibrium."""
+
+    temperature: float = 0.0
+
+    @torch.no_grad()
+    def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        return _by_gmres(problem, state, self.damping, self.temperature)
 
 
-class _Iterate:
-    """An interior point, with its residuals. Unreachable pairs have no mass and take no part.
-
-    Each of the B games of the timeline has its own `gap`, `infeasibility` and `errors`, and its own length of a step.
-    """
-
-    def __init__(
-        self, problem: Problem, point: Point, values: np.ndarray, slacks: np.ndarray, first_masses: np.ndarray
-    ) -> None:
-        self.problem, self.point, self.values, self.slacks = problem, point, values, slacks
-        self.first_masses, flow = first_masses, point.flow
-        self.live, self.masses, self.products = flow > 0, row_sums(flow), flow * slacks
-        self.inverse_flow = self.live / (flow + ~self.live)
-        q, arrivals = problem.at_once(point, values)
-        self.q_residual = (q - values[..., None] + slacks) * self.live
-        self.mass_residual = arrivals - self.masses
-        self.gap, unbalanced = self.total(self.products), self.total(abs(self.mass_residual))
-        self.infeasibility = self.total(flow * abs(self.q_residual)) + problem.structure.spread * unbalanced
-        self.errors = self.gap + self.infeasibility
-        self.error = sum(self.errors.tolist())
-
-    def total(self, table: np.ndarray) -> np.ndarray:
-        """Return each game's sum `[B]` of a table."""
-        return self.problem.timeline.per_game(table, np.add.reduce)
-
-    def reach(self, direction: _Direction) -> np.ndarray:
-        """Return `[B]`, how far along `direction` the flow and the slacks stay positive."""
-        rates = np.minimum(direction.flow * self.inverse_flow, direction.slacks / self.slacks)
-        return -1 / np.minimum(self.problem.timeline.per_game(rates, np.minimum.reduce), -1e-30)
-
-    def after(self, direction: _Direction, lengths: np.ndarray) -> _Direction:
-        """Return the flow, the values and the slacks after steps of these `lengths` `[B]`."""
-        (flow, values, slacks), length = direction, self.problem.timeline.per_node(lengths)
-        return _Direction(
-            self.point.flow + length * flow, self.values + length[..., 0] * values, self.slacks + length * slacks
-        )
-
-    def advanced(self, direction: _Direction) -> "_Iterate":
-        """Step as far as the bounds allow, or less where the game is too far from linear."""
-        lengths = np.minimum(_TO_BOUNDARY * self.reach(direction), 1)
-        allowed = np.maximum(1.5 * self.errors, _NEGLIGIBLE * self.error)
-        for _ in range(8):
-            flow, values, slacks = self.after(direction, lengths)
-            point = self.problem.at(self.problem.rescaled(flow), self.live)
-            there = _Iterate(self.problem, point, values, slacks, self.first_masses)
-            if (fine := there.errors <= allowed).all():
-                break
-            lengths = np.where(fine, lengths, lengths / 2)
-        return there
+def _by_gmres(problem: Problem, state: NewtonState, damping: float, temperature: float = 0.0) -> NewtonState:
+    if (here := _resumed_policy(problem, state, temperature)) is None:
+        state, here = NewtonState(state.policy, state.flow), PolicyIterate.near(problem, state.policy, temperature)
+    with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
+        there = here.advanced(damping)
+        milestone, waited = _progress(state, there.error)
+        policy, flow = map(problem.as_own, (there.here.policy, there.here.flow))
+        point = problem.as_tensor(there.values), problem.as_tensor(there.slacks)
+        state = NewtonState(policy, flow, None, *point, there.error, milestone, waited, there, failures=there.failures)
+        if waited + there.failures < _PATIENCE:
+            return replace(state, stalled=there.error < _NEAR * temperature)
+    problem.plan.stop_iterating()
+    return replace(state, stalled=True)
 
 
-def _next(here: _Iterate, damping: float) -> _Iterate | None:
-    """Return the next point, or None if no step can be computed.
-
-    A floor under the slacks keeps the derivatives' own error from moving mass between actions that have the same
-    effect. The system loses digits as the square of the weights, so near the end a higher floor may do better.
-    """
-    problem, best = here.problem, None
-    met = problem.share_met(here.point)
-    floors, safe = [met * problem.least_curvature], met * _SAFE_FLOOR * problem.structure.scale
-    if floors[0] < safe and here.error < 1e3 * safe * problem.structure.duration:
-        floors.append(safe)
-    for floor in floors:
-        with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(all="raise", under="ignore"):
-            there = here.advanced(_direction(here, floor + damping * here.error / len(here.slacks)))
-            best = there if best is None or there.error < best.error else best
-            if best.error < here.error / 2:
-                break
-    return best
+def _resumed_policy(problem: Problem, state: NewtonState, temperature: float) -> PolicyIterate | None:
+    """Return the state's interior point for GMRES, unless it has none that fits the game as it is now."""
+    if state.stalled or state.values is None or state.slacks is None:
+        return None
+    if isinstance(state.iterate, PolicyIterate) and state.iterate.problem is problem:
+        return state.iterate
+    values, slacks = as_array(state.values), as_array(state.slacks)
+    here = PolicyIterate(problem, problem.evaluate_double(state.policy), values, slacks, temperature, state.failures)
+    return here if here.error <= 2 * state.error else None
 
 
-def _policy_of(problem: Problem, here: _Iterate) -> Tensor:
-    """Return the policy of an interior point. In a stationary game, it is one whose long run is the point's flow."""
-    flow, slack = problem.as_tensor(here.point.flow), PER_STATE * here.error
-    weights = np.where(here.masses[..., None] > 0, here.point.flow, problem.mask)
-    policy = problem.as_own(weights / row_sums(weights)[..., None])
-    if problem.structure.coupled or slack > _CLEAR * problem.structure.scale:
-        return policy
-    astray = (problem.evaluate(policy).flow - flow).abs().sum().item() * problem.structure.scale
-    return policy if astray <= 10 * here.error else policy_for(problem, flow.to(policy), slack)
+def _progress(state: NewtonState, error: float) -> tuple[float, int]:
+    """Return the last error that was well below the one before, and the steps since."""
+    return (error, 0) if error < 0.7 * state.milestone else (state.milestone, state.waited + 1)
 
 
-def _direction(here: _Iterate, floor: float) -> _Direction:
-    problem, slacks, per_node = here.problem, here.slacks, here.problem.timeline.per_node
-    weights = here.point.flow / (slacks + floor)
-    totals = row_sums(weights)
-    inverse_totals = np.divide(1, totals, out=np.zeros(totals.shape), where=totals > 0)
-    shares = weights * inverse_totals[..., None]
-    response = Response(weights, shares, shares, -inverse_totals)
-    system = NewtonSystem.build(differentiate(problem, here.point, here.values), response)
-
-    def changing_products_by(change: np.ndarray) -> _Direction:
-        step = system.solve(change * here.inverse_flow + here.q_residual, here.mass_residual)
-        return _Direction(step.flow * here.live, step.values, (change - slacks * step.flow) * here.inverse_flow)
-
-    def products(direction: _Direction, lengths: np.ndarray) -> np.ndarray:
-        there = here.after(direction, lengths)
-        return there.flow * there.slacks
-
-    predictor = changing_products_by(-here.products)
-    lengths, second_order = np.minimum(here.reach(predictor), 1), predictor.flow * predictor.slacks
-    centring = np.minimum(1 - lengths + lengths**2 * here.total(second_order) / here.gap, 1) ** 3
-    gap = np.maximum(centring * here.gap, np.minimum(here.gap, here.infeasibility / 10))
-    # Each state gets a share of the gap in proportion to the mass that it has shown it can hold. One that cannot be
-    # filled would block the step if it got more, and one that is being emptied would if it got less.
-    target = here.live * (here.masses + here.first_masses)[..., None]
-    target *= per_node(gap / here.total(target))
-    change = target - here.products - per_node(lengths) * second_order
-    direction = changing_products_by(change)
-
-    # Gondzio's correctors lengthen a short step with the same factors, which pays where those are costly.
-    for _ in range(2 if problem.plan.large else 0):
-        if not (short := (lengths := here.reach(direction)) <= 0.9).any():
-            break
-        reached = products(direction, np.minimum(1.5 * lengths + 0.1, 1))
-        change = change + np.maximum(np.clip(reached, target / 10, 10 * target) - reached, -10 * target)
-        longer = short & (here.reach(corrected := changing_products_by(change)) >= 1.01 * lengths)
-        if not longer.any():
-            break
-        taken = per_node(longer)
-        direction = _Direction(*map(np.where, (taken, taken[..., 0], taken), corrected, direction))
-    return direction
-
-
-def _resumed(problem: Problem, state: NewtonState) -> _Iterate | None:
+def _resumed(problem: Problem, state: NewtonState) -> FlowIterate | None:
     """Return the state's interior point, unless it has none that fits the game as it is now."""
     if state.stalled or state.interior_flow is None or state.values is None or state.slacks is None:
         return None
-    if state.iterate is not None and state.iterate.problem is problem:
+    if isinstance(state.iterate, FlowIterate) and state.iterate.problem is problem:
         return state.iterate
     flow = as_array(state.interior_flow)
     first_masses = flow.sum(-1) if state.first_masses is None else as_array(state.first_masses)
     values, slacks = as_array(state.values), as_array(state.slacks)
-    here = _Iterate(problem, problem.at(flow, flow > 0), values, slacks, first_masses)
+    here = FlowIterate(problem, problem.at(flow, flow > 0), values, slacks, first_masses)
     lost = here.mass_residual[here.masses == 0].sum()
     return here if here.error <= 2 * state.error and lost < 1e-14 else None
-
-
-def _started(problem: Problem, policy: Tensor) -> _Iterate:
-    here, values, slacks = centred(problem, policy)
-    flow = as_array(here.flow)
-    live = flow > NO_MASS
-    point = problem.at(flow * live, live)
-    return _Iterate(problem, point, values, np.where(live, slacks, 1), flow.sum(-1))
-
-
-def centred(problem: Problem, policy: Tensor) -> tuple[Evaluation, np.ndarray, np.ndarray]:
-    """Return the game in float64 at a policy inside the bounds, with values `[T, S]` and slacks `[T, S, A]` that fit.
-
-    It is near `policy`: the nearer, the closer that is to an equilibrium.
-    """
-    here, uniform = problem.evaluate_double(policy), problem.game.uniform(torch.float64)
-    if not torch.equal(here.policy, uniform):
-        mixing = min(max(here.node_gaps.mean().item() / problem.structure.scale, 1e-12), 0.5)
-        here = Evaluation(problem.game, torch.lerp(here.policy, uniform, mixing))
-    q = as_array(here.mdp.optimal_q)
-    best, margin = q.max(-1), max(here.node_gaps.mean().item(), 1e-14 * problem.structure.size)
-    slacks = np.where(problem.mask, best[..., None] - q + margin, 1)
-    timeline = problem.timeline
-    times = as_array(timeline.times(here.flow))
-    remaining = np.bincount(times, as_array(timeline.weights(here.flow))).cumsum()[::-1]
-    return here, best + margin * remaining[times, None], slacks

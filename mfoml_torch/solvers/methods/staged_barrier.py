@@ -12,7 +12,7 @@ from mfoml_torch.engine.linear.system import NewtonSystem
 from mfoml_torch.engine.matrices import as_array, ratio
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.solvers.base import Method, State
-from mfoml_torch.solvers.methods.newton import centred
+from mfoml_torch.solvers.methods.interior.in_flow import centred
 from mfoml_torch.solvers.methods.path_following import attempting
 
 # These come from a search on random games with cyclic rewards and coupled transitions.
