@@ -64,7 +64,7 @@ def advice(
 
 
 def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[str]:
-    public = [name for name in state.tried if name in _PUBLIC]
+    public = [name for name in _PUBLIC if any(tried in (name, f"Iterative{name}") for tried in state.tried)]
     findings = [f"It tried {', '.join(public)}, among other methods."] if public else []
     if state.trouble:
         findings.append(f"On the way it met this: {state.trouble}")
@@ -88,6 +88,6 @@ def _findings(problem: Problem, state: InTurnState, best: Evaluation) -> list[st
         )
     if state.stalled and 1e-3 < (share := best.exploitability / (problem.structure.at.exploitability or math.inf)) < 1:
         findings.append(f"No method came near: the best policy has {share:.1%} of a random one's exploitability.")
-    if not problem.plan.feasible:
+    if not problem.plan.feasible and problem.plan.sparsity is None:
         findings.append("The game is too large for Newton's method, which gains digits far faster: try fewer states.")
     return findings
