@@ -82,7 +82,7 @@ class MDP:
     @cached_property
     def optimal_q(self) -> Tensor:
         """That Q at temperature 0."""
-        return self.soft_q(0)
+        return self.masked(vars(self)["_best_q"]) if "_best_q" in vars(self) else self.soft_q(0)
 
     def best_policy(self) -> Tensor:
         """Return a deterministic best policy `[..., N, S, A]`. A tie goes to the first action."""
@@ -94,7 +94,7 @@ class MDP:
         # A large game is scored step by step, with no table of Q. In a small one, that costs less than a second sweep.
         if found := self._compiled(flow=flow, with_q=self.rewards.numel() <= BLOCK):
             if found[0].numel():
-                vars(self).setdefault("optimal_q", self.masked(found[0]))
+                vars(self)["_best_q"] = found[0]
             return found[1]
         q = self.optimal_q
         return _gap(flow, q if self.action_mask is None else q.masked_fill(~self.action_mask, 0), values_of(q))

@@ -30,7 +30,7 @@ class Moves:
         if (dtype := dtype or self._flow.dtype) not in self._samples:
             flow = self._flow.to(dtype)
             if self._count:
-                kernel = self._kernel(flow.new_zeros(2, dtype=torch.long), flow.repeat(2, 1, 1))
+                kernel = self._kernel(flow.new_zeros(2, dtype=torch.long), torch.stack([flow, flow]))
             else:
                 kernel = SparseKernel(
                     torch.ones_like(flow)[..., None], flow.new_zeros(*flow.shape, 1, dtype=torch.long)

@@ -14,7 +14,7 @@ from mfoml_torch.engine import checks
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.flat import FlatGame
 from mfoml_torch.engine.kernels import Kernel
-from mfoml_torch.engine.matrices import Matrices, as_array, ratio
+from mfoml_torch.engine.matrices import Matrices, apply, as_array, ratio
 from mfoml_torch.engine.modes import is_plain
 from mfoml_torch.engine.plan import Plan
 from mfoml_torch.engine.structure import Structure
@@ -136,9 +136,9 @@ class Problem:
 
     def at_once(self, point: Point, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Q `[N, S, A]` and the arriving masses `[N, S]`, from each node's `values` `[N, S]`."""
-        flow, later, rewards = map(self.as_tensor, (point.flow, values, point.rewards))
-        q, arrivals = self.timeline.at_once(self.game.inflow.double(), flow, later, rewards, point.kernels)
-        return as_array(q), as_array(arrivals)
+        timeline = self.timeline
+        later = apply(point.moves, timeline.plain_discount * timeline.children_mean(values)).reshape(self.shape)
+        return point.rewards + later, timeline.arrivals(self.game.inflow, point.flow, point.kernels, point.moves)
 
     def rescaled(self, table: np.ndarray) -> np.ndarray:
         """Return a positive table `[..., S, A]` as a flow of the right mass."""

@@ -49,6 +49,11 @@ def test_pairs_that_share_a_row(game):
     assert_twins(lambda: mf.exploitability(game, random_games.policy_for(game)))
 
 
+def test_many_pairs_that_share_no_row():
+    game = random_games.make(0, n_states=150, sparse=True)
+    assert_twins(lambda: mf.exploitability(game, random_games.policy_for(game)))
+
+
 @given(random_games.games(), st.sampled_from([mf.AcceleratedMirrorDescent(), mf.ProjectedAscent(), mf.Newton()]))
 def test_steps_of_a_solver(game, solver):
     def policy():

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from mfoml_torch.engine.compiled.loop import any_order, in_order, loop
 
-_KERNEL = "uint32[:, ::1], real[:, :, ::1], uint64[:, :, ::1]"
+_KERNEL = "uint32[:, ::1], real[:, :, ::1], uint32[:, :, ::1]"
 _TABLE = "real[:, :, ::1]"
 
 
@@ -19,10 +19,13 @@ _TABLE = "real[:, :, ::1]"
 def share_rows(probabilities: ndarray, targets: ndarray, rows: ndarray, firsts: ndarray) -> int:
     """Write each pair's row, and each row's first state and action. Return how many rows there are.
 
-    A pair is compared only with the last row whose likeliest target is the same.
+    A pair is compared only with the last row whose likeliest target is the same. It returns 0 as soon as the first
+    eighth of the states has shown that few pairs share a row.
     """
     last, count = np.full(len(rows), -1), 0
     for s in range(rows.shape[0]):
+        if s == max(len(rows) // 8, 64) and count > 0.9 * s * rows.shape[1]:
+            return 0
         for a in range(rows.shape[1]):
             top = 0
             for k in range(probabilities.shape[2]):
@@ -63,14 +66,17 @@ def _expect_dense(values: ndarray, probabilities: ndarray, means: ndarray) -> No
 
 @in_order
 def _expect(values: ndarray, probabilities: ndarray, targets: ndarray, means: ndarray) -> None:
-    """Write each row's P V `[R, 2]` for the first and the last of `values` `[N, S]`. Two cost little more than one."""
+    """Write each row's P V `[R, 2]` for one or two `values` `[1 or 2, S]`."""
     if not targets.size:
         return _expect_dense(values, probabilities, means)
+    both = len(values) > 1
     for row in range(len(probabilities)):
         first = second = values.dtype.type(0)
         for k in range(probabilities.shape[1]):
             weight, target = probabilities[row, k], targets[row, k]
-            first, second = first + weight * values[0, target], second + weight * values[-1, target]
+            first += weight * values[0, target]
+            if both:
+                second += weight * values[1, target]
         means[row, 0], means[row, 1] = first, second
 
 
@@ -142,25 +148,23 @@ def backward(
 
     The buffer `values` `[M, 2, S]` is for the best response's and the policy's, and holds zeros at first.
     A step adds its own to its parent's by its `weights` `[T]`. `rewards` and `allowed` may have one step for all.
+    With a policy, `q` must be wanted.
     """
     means, best_q = (
         np.empty((probabilities.shape[1], 2), probabilities.dtype),
         np.empty(rows.shape[1], probabilities.dtype),
     )
-    unwanted = np.empty(rows.shape, probabilities.dtype)
     for t in range(len(gaps) - 1, -1, -1):
-        _expect(values[slots[t, 1]], probabilities[t % len(probabilities)], targets[t % len(targets)], means)
+        later = values[slots[t, 1]][: 2 if policy.size else 1]
+        _expect(later, probabilities[t % len(probabilities)], targets[t % len(targets)], means)
         values[slots[t, 1]], before, weight = 0, values[slots[t, 0]], weights[t]
         # Stand-ins for what is not wanted cost less than a test in the innermost loop would.
         earned, free, gap = rewards[t % len(rewards)], allowed[t % len(allowed)], 0.0
-        choices, masses = policy[t] if policy.size else earned, flow[t] if flow.size else earned
-        own_q = q[t] if q.size else unwanted
+        masses = flow[t] if flow.size else earned
         for s in range(rows.shape[0]):
             best, own, lost = values.dtype.type(-np.inf), 0.0, 0.0
             for a in range(rows.shape[1]):
-                reward, row = earned[s, a], rows[s, a]
-                one, two = reward + discount * means[row, 0], reward + discount * means[row, 1]
-                best_q[a], own_q[s, a], own = one, two, own + choices[s, a] * two
+                best_q[a] = one = earned[s, a] + discount * means[rows[s, a], 0]
                 one = one if free[s, a] else -np.inf
                 best = one if one > best else best
             if temperature:
@@ -170,7 +174,14 @@ def backward(
                 best += temperature * np.log(total)
             for a in range(rows.shape[1]):
                 lost += masses[s, a] * (best - best_q[a])
+            if policy.size:
+                for a in range(rows.shape[1]):
+                    q[t, s, a] = two = earned[s, a] + discount * means[rows[s, a], 1]
+                    own += policy[t, s, a] * two
+                before[1, s] += weight * own
+            elif q.size:
+                for a in range(rows.shape[1]):
+                    q[t, s, a] = best_q[a]
             before[0, s] += weight * best
-            before[1, s] += weight * (own if policy.size else best)
             gap += lost
         gaps[t] = gap

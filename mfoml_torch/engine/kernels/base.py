@@ -69,13 +69,14 @@ class Kernel(ABC):
 
     def lasting(self) -> Self:
         """Return one kernel that will serve for many products. Pairs that move alike then share their row."""
-        if compiled.suits(self.probabilities):
+        if compiled.suits(self.probabilities) and self.probabilities.numel() > SMALL // 8:
             probabilities, targets = self.probabilities.numpy(), self._targets_in_range()
             rows = np.empty(probabilities.shape[:2], np.uint32)
             firsts = np.empty((rows.size, 2), np.int64)
-            pairs = tuple(firsts[: compiled.steps.share_rows(probabilities, targets, rows, firsts)].T[:, None])
-            listed = _as_listed(targets[pairs] if self.listed else None)
-            vars(self)["arrays"] = rows, np.ascontiguousarray(probabilities[pairs]), listed
+            if count := compiled.steps.share_rows(probabilities, targets, rows, firsts):
+                pairs = tuple(firsts[:count].T[:, None])
+                listed = _as_listed(targets[pairs] if self.listed else None)
+                vars(self)["arrays"] = rows, np.ascontiguousarray(probabilities[pairs]), listed
         return self
 
     def joined(self, later: Sequence["Kernel"]) -> "Kernel":
@@ -148,5 +149,5 @@ class Steps(Sequence[Kernel]):
 
 
 def _as_listed(targets: np.ndarray | None) -> np.ndarray:
-    """Unsigned indices spare a loop the test for negative ones."""
-    return np.empty((1, 0, 0), np.uint64) if targets is None else np.ascontiguousarray(targets).view(np.uint64)
+    """Unsigned indices spare a loop the test for negative ones. They are a copy, which no module can change."""
+    return np.empty((1, 0, 0), np.uint32) if targets is None else targets.astype(np.uint32, order="C")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfoml_torch.engine.distributions import proportional
 from mfoml_torch.engine.kernels import Kernel
-from mfoml_torch.engine.matrices import Matrices
+from mfoml_torch.engine.matrices import Matrices, apply, as_array, transposed
 from mfoml_torch.engine.modes import as_list
 from mfoml_torch.engine.timelines.links import Links
 
@@ -86,7 +86,7 @@ class Timeline(ABC):
 
     def per_node(self, by_game: np.ndarray) -> np.ndarray:
         """Return `[N, 1, 1]`, the entry of `by_game` `[B]` for each node's game."""
-        return np.tile(by_game, self.n_nodes // len(by_game))[:, None, None]
+        return by_game[None].repeat(self.n_nodes // len(by_game), 0).reshape(-1, 1, 1)
 
     # What each node counts
 
@@ -172,6 +172,10 @@ class Timeline(ABC):
 
         `kernels` holds those of all moves. In an equilibrium, the results agree with the guesses.
         """
+
+    def arrivals(self, inflow: Tensor, flow: np.ndarray, kernels: Kernel, moves: Matrices) -> np.ndarray:
+        """Return the masses of `at_once` in NumPy, where the kernels are also at hand as the matrices `moves`."""
+        return as_array(inflow) + self.of_parents(apply(transposed(moves), flow))
 
     def check_decided(self, inflow: Tensor, flow: Tensor, kernels: Kernel) -> None:  # noqa: B027
         """Raise `NoGradient` unless `at_once` fixes all masses."""

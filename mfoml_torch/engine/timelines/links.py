@@ -35,6 +35,19 @@ class Links:
         return self.widths[0]
 
     @cached_property
+    def times(self) -> np.ndarray:
+        """Each node's level `[N]`, as a float."""
+        return np.arange(len(self.widths), dtype=float).repeat(self.widths)
+
+    @cached_property
+    def occurrences(self) -> np.ndarray:
+        """The probability `[N]` of coming to each node."""
+        products = self.probabilities.copy()
+        for nodes in self.levels[1:]:
+            products[nodes] *= products[self.parents[nodes]]
+        return products
+
+    @cached_property
     def reach(self) -> int:
         """By how many nodes a child comes after its parent, at most."""
         return int((np.arange(len(self.parents)) - self.parents)[self.n_roots :].max(initial=0))

@@ -142,11 +142,16 @@ class Stationary(Timeline):
     def at_once(
         self, inflow: Tensor, flow: Tensor, values: Tensor, rewards: Tensor, kernels: Kernel
     ) -> tuple[Tensor, Tensor]:
+        return q_of(rewards, kernels, values, self.discount), self._arriving(inflow, flow, kernels)
+
+    def arrivals(self, inflow: Tensor, flow: np.ndarray, kernels: Kernel, moves: Matrices) -> np.ndarray:
+        return self._arriving(inflow.double(), torch.from_numpy(flow).to(inflow.device), kernels).numpy(force=True)
+
+    def _arriving(self, inflow: Tensor, flow: Tensor, kernels: Kernel) -> Tensor:
         """Balance leaves the mass of a closed class open, so what the class lacks arrives at one of its states."""
         initial, masses, (references, sure) = inflow[0], flow[0].sum(-1), self._classes(flow, kernels)
         lacking = torch.where((sure | (initial == 0)).all(), initial, masses.detach()) - masses
-        arriving = kernels.push_forward(flow) + arrivals(lacking * sure, references)
-        return q_of(rewards, kernels, values, self.discount), arriving
+        return kernels.push_forward(flow) + arrivals(lacking * sure, references)
 
     def transport(self, flow: Tensor, kernels: Kernel, moves: Matrices) -> Matrices:
         references, sure = (x[:, None, None].expand(*self.allowed.shape, 1) for x in self._classes(flow, kernels))

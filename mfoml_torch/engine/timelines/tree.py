@@ -14,7 +14,7 @@ from mfoml_torch.engine.equations import flow_of, next_masses, q_of
 from mfoml_torch.engine.kernels import Kernel, Steps
 from mfoml_torch.engine.matrices import Matrices
 from mfoml_torch.engine.modes import is_plain
-from mfoml_torch.engine.tables import BLOCK, blocks, compact, stacked
+from mfoml_torch.engine.tables import BLOCK, blocks, stacked
 from mfoml_torch.engine.timelines.base import Factorisation, KernelAt, Timeline, ValuesAt
 from mfoml_torch.engine.timelines.links import Links
 from mfoml_torch.engine.timelines.sweeps import Band, Sweep
@@ -132,7 +132,13 @@ class Tree(Timeline):
             return None
         return self.occurrences(self.branches[1]).numpy(force=True)[:, None] * self.count
 
+    @cached_property
+    def _is_plain(self) -> bool:
+        return not isinstance(self.discount, Tensor) and (self.branches is None or is_plain(self.branches[1]))
+
     def weights(self, like: Tensor) -> Tensor:
+        if self._is_plain and compiled.suits(like):
+            return torch.from_numpy(self.links.occurrences * self.plain_discount**self.links.times).to(like.dtype)
         discounts = self.discount ** self.times(like).to(like.dtype)
         return discounts if self.branches is None else discounts * self.occurrences(like)
 
@@ -200,11 +206,13 @@ class Tree(Timeline):
         flow: Tensor | None,
         with_q: bool,
     ) -> tuple[Tensor, Tensor] | None:
-        plain = not isinstance(self.discount, Tensor) and (self.branches is None or is_plain(self.branches[1]))
-        if not (plain and self._compiles(kernels, rewards, policy, flow)):
+        if not (self._is_plain and self._compiles(kernels, rewards, policy, flow)):
             return None
-        q, (slots, n_slots) = compiled.empty(rewards.shape if with_q else (0, 0, 0), rewards), self.links.slots
-        table, mask = (np.require(compact(x, 2).numpy(), requirements="C") for x in (rewards, allowed))
+        q, (slots, n_slots) = (
+            compiled.empty(rewards.shape if with_q or policy is not None else (0, 0, 0), rewards),
+            self.links.slots,
+        )
+        table, mask = (np.ascontiguousarray(x if x.strides[0] else x[:1]) for x in (rewards.numpy(), allowed.numpy()))
         values, gaps = np.zeros((n_slots, 2, table.shape[1]), table.dtype), np.empty(self.n_nodes, table.dtype)
         wanted = (table[:0] if x is None else x.contiguous().numpy() for x in (policy, flow, q))
         tables = table, slots, self.links.probabilities, mask, *wanted, gaps
