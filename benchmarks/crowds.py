@@ -24,21 +24,22 @@ OPTIONS = {
     "cases": CASES,
     "threads": ["crowd_motion(20, 100, 100):1e-5", "maze:1e-6"],
     "gradients": ["crowd_motion(20, 100, 100):0.1"],
-    "patience": 10.0,
+    "patience": 7.0,
     "release": release.COMMIT,
 }
 QUICK = {"cases": ["city(4, 3):1e-3"], "threads": [], "gradients": ["crowd_motion(2, 3, 3):1"], "release": ""}
 
 
 def solved(case: str, limit: float, warm: bool) -> tuple[int, float, float, float]:
-    """Return the unknowns, the share that is left, the seconds by the clock, and the peak MiB."""
+    """Return the unknowns, the share that is left, the seconds, and the peak MiB."""
     name, share = case.split(":")
     if warm:  # the compiled loops are loaded
         mf.solve(mf.games.nonlocal_aversion(10, 16, 0.2), max_steps=80, strict=False, progress=False)
     game = built_in.build(name, **crowd_games.GAMES)
-    first, began = mf.exploitability(game, built_in.uniform(game)).item(), time.perf_counter()
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    first, began = mf.exploitability(game, built_in.uniform(game)).item(), clock()
     solution = mf.solve(game, tol=float(share) * first, max_seconds=limit, strict=False, progress=False)
-    return game.allowed.numel(), solution.exploitability / first, time.perf_counter() - began, harness.peak()
+    return game.allowed.numel(), solution.exploitability / first, clock() - began, harness.peak()
 
 
 def differentiated(case: str) -> list[str]:
