@@ -1,9 +1,11 @@
+import copy
 import warnings
 
 import lightning
 import pytest
 import torch
 from hypothesis import given, settings
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -11,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import mfoml_torch as mf
+from mfoml_torch.game.game import replaced
 from mfoml_torch.learning.master import bound, critic
 from mfoml_torch.learning.master.merged import Merged
 from tests import random_games
@@ -130,6 +133,47 @@ def test_it_scores_the_starts_of_a_dataloader_and_refuses_to_train_on_them():
             )
 
 
+@pytest.mark.parametrize("every", [1, 2])
+@pytest.mark.filterwarnings("ignore:.*does not have many workers", "ignore:Be aware that when using `ckpt_path`")
+def test_it_validates_on_held_out_starts_while_it_trains_and_learns_the_same(every, tmp_path):
+    game, held_out = mf.games.moving_bar(2, 6), torch.eye(6, dtype=F64)[[0, 3, 4]]
+
+    def run(*callbacks, ckpt_path=None, **options):
+        learner = mf.MasterLearner(game, Own() if ckpt_path else copy.deepcopy(network))
+        trainer = lightning.Trainer(
+            max_epochs=4, limit_train_batches=3, check_val_every_n_epoch=every, callbacks=list(callbacks), **options
+        )
+        trainer.fit(learner, val_dataloaders=DataLoader(held_out, 2), ckpt_path=ckpt_path)
+        return learner, trainer
+
+    network, quiet = Own(), {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    keep = ModelCheckpoint(tmp_path / "kept", "{epoch}", monitor="val/upper_bound", save_top_k=-1)
+    learner, trainer = run(keep, logger=(logger := TensorBoardLogger(tmp_path)), log_every_n_steps=1, **quiet)
+    logged = EventAccumulator(logger.log_dir).Reload().Scalars("val/upper_bound")
+    gaps = [mf.exploitability(replaced(game, initial=x), learner.policy).item() for x in held_out]
+    assert [x.step + 1 for x in logged] == list(range(3 * every, 13, 3 * every))
+    assert keep.current_score.item() == pytest.approx(logged[-1].value) == pytest.approx(sum(gaps) / 3, rel=1e-4)
+
+    fit(unwatched := mf.MasterLearner(game, copy.deepcopy(network)), 4, limit_train_batches=3)
+    quiet |= {"logger": False, "enable_checkpointing": False}
+    resumed, _ = run(ckpt_path=tmp_path / "kept" / "epoch=1.ckpt", **quiet)
+    assert [differences(x.state_dict(), learner.state_dict()) for x in (unwatched, resumed)] == [[], []]
+    _, stopped = run(EarlyStopping("val/upper_bound", stopping_threshold=1e9), **quiet)
+    assert stopped.current_epoch == every
+    for stage, score in {"val": trainer.validate, "test": trainer.test}.items():
+        assert set(*score(learner, verbose=False)) == {f"{stage}/lower_bound", f"{stage}/upper_bound"}
+
+
+def test_without_held_out_starts_only_a_subclass_is_validated():
+    class Watched(mf.MasterLearner):
+        def validation_step(self, *_):
+            self.log("own", 1.0)
+
+    for kind, expected in {mf.MasterLearner: set(), Watched: {"own"}}.items():
+        trainer = fit(kind(mf.games.congestion(2)), 1, limit_train_batches=1)
+        assert set(trainer.callback_metrics) - {"upper_bound", "temperature"} == expected
+
+
 def test_without_shocks_and_for_a_table_the_bound_is_exact():
     game = random_games.make(0, coupled=True, masked=True, terminal=True, discount=0.8)
     for policy in (plain.reader(game), random_games.policy_for(game)):
@@ -191,7 +235,7 @@ def test_a_run_resumes_exactly_and_its_checkpoint_opens_as_a_module(own, tmp_pat
             else mf.MasterLearner(game, state_features=range(6), seed=seed)
         )
 
-    keep = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     fit(whole := make(1), 2, keep, enable_checkpointing=True)
     fit(resumed := make(2), 2, ckpt_path=path)
     assert differences(whole.state_dict(), resumed.state_dict()) == []

@@ -21,7 +21,7 @@ from mfoml_torch.game.game import Game, check_finite_horizon, check_game, replac
 from mfoml_torch.game.master import CheckedPolicy
 from mfoml_torch.game.results import final_results, provisional
 from mfoml_torch.learning import dashboard
-from mfoml_torch.learning.base import CountedBatches, Learner, OutsideFit, frozen, trainer_of
+from mfoml_torch.learning.base import CountedBatches, Learner, frozen, trainer_of
 from mfoml_torch.learning.master import critic
 from mfoml_torch.learning.master.bound import exploitability_bound
 from mfoml_torch.learning.master.paths import KEPT_ENTRIES, Paths, Sampler
@@ -46,7 +46,7 @@ class MasterLearner(Learner):
     It draws histories of shocks, follows the exact flow along each, and moves the network toward a step of mirror
     descent. An epoch is 100 gradient steps. Schedules follow the trainer's `max_epochs`, and 40 should suit most games.
     `Trainer.fit` needs no dataloader. `validate` and `test` give `exploitability_bound`, from the game's own start
-    or as the mean over a dataloader's.
+    or as the mean over a dataloader's. `fit(learner, val_dataloaders=...)` validates on those while it trains.
 
     Args:
         game: A game with a horizon, with shocks or without. It stays as it is, and on its device.
@@ -201,7 +201,12 @@ class MasterLearner(Learner):
         }
         dashboard.show(self.trainer, figures, self.global_step)
 
-    @OutsideFit
+    def val_dataloader(self) -> Iterable[Tensor]:
+        """Have `fit` validate only on the starts that it is given, or for a subclass's own `validation_step`."""
+        trainer, is_ours = trainer_of(self), type(self).validation_step is MasterLearner.validation_step
+        # Lightning warns of a loader whose length is 0, and of having none.
+        return iter(()) if trainer and trainer.state.fn == "fit" and is_ours else CountedBatches(1)
+
     def validation_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> None:
         """Log `exploitability_bound` as `val/lower_bound` and `val/upper_bound`.
 
