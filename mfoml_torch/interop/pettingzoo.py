@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -158,6 +158,12 @@ class PettingZooEnvironment:
         self.state_labels, self.action_labels = Labels(self._observations.shape), Labels(self._actions.shape)
         self._t = horizon
 
+    def __copy__(self) -> Self:
+        """Return one with episodes of its own, for which it makes new environments."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _envs=[], _playing=[], _t=self.horizon)
+        return other
+
     def declare(self, **given: Any) -> None:
         """Set `discount`, `stationary` and `populations`. For None, the environment's metadata may have a value."""
         own = getattr(self._envs[0], "metadata", {}).get(_METADATA_KEY, {})
@@ -254,6 +260,8 @@ class PettingZooEnvironment:
         observations, paid, terminated, truncated, infos = env.step(played)
         rewards = [float(self._its("reward", agent, paid)) if agent in playing else 0.0 for agent in self.agents]
         if self._t == self.horizon:
+            if self.stationary and all(agent in observations for agent in self.agents):  # the game would go on there
+                return rewards, list(self._observations.indices({x: observations[x] for x in self.agents}, None))
             return rewards, [0] * self.n_agents
         ended = {agent for flags in (terminated, truncated) for agent, flag in flags.items() if flag}
         if new := [x for x in getattr(env, "agents", ()) if x in observations and x not in playing and x not in ended]:
