@@ -28,7 +28,7 @@ test-wheel: .venv/ready
 # The lower bounds in pyproject.toml must be true, torch aside: first beside NumPy 1, and then beside NumPy 2.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
-	$(PYTHON) .ci/lowest.py excel parquet pettingzoo tune > .venv-lowest/lowest.txt
+	$(PYTHON) .ci/lowest.py excel gymnasium parquet pettingzoo tune > .venv-lowest/lowest.txt
 	$(LOWEST)/pip install --quiet -c constraints.txt -r .venv-lowest/lowest.txt -e ".[test]"
 	$(run-commands)
 	$(LOWEST)/pytest -W ignore::DeprecationWarning -W "ignore:The loaded checkpoint was produced" -k "not within_osqp" \
