@@ -34,7 +34,7 @@ def solved(case: str, limit: float, warm: bool) -> tuple[int, float, float, floa
     """Return the unknowns, the share that is left, the seconds, and the peak MiB."""
     name, share = case.split(":")
     if warm:  # the compiled loops are loaded
-        mf.solve(mf.games.nonlocal_aversion(10, 16, 0.2), max_steps=80, strict=False, progress=False)
+        mf.solve(mf.games.nonlocal_aversion(20, 16, 0.2), max_steps=120, strict=False, progress=False)
     game = built_in.build(name, **crowd_games.GAMES)
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     first, began = mf.exploitability(game, built_in.uniform(game)).item(), clock()

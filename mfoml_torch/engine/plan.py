@@ -72,7 +72,7 @@ class Plan:
         work = self.shape[0] * (_GMRES_PER_NODE + _GMRES_PER_PAIR * self.pairs)
         if (self.affordable and self.work < max(2 * work, _QUICK_FLOPS)) or self.sparsity is None:
             return math.inf
-        if self.fits and not self.structure.by_mass:  # the preconditioner knows no cost of crowding one action
+        if not self.structure.by_mass and self.fits:  # the preconditioner knows no cost of crowding one action
             return math.inf
         cost = 2 + (work + 2 * self.shape[0] * self.sparsity.flops) / self._first_order
         return cost if 2 * cost < self.cost else math.inf
@@ -89,7 +89,7 @@ class Plan:
     @property
     def fits(self) -> bool:
         """Whether a factorisation stays within the limit on memory."""
-        return all(8 * self._size(k)[1] <= checks.MAX_BYTES for k in (0, self.columns))
+        return 8 * self._size(0)[1] <= checks.MAX_BYTES and 8 * self._size(self.columns)[1] <= checks.MAX_BYTES
 
     @property
     def columns(self) -> int:

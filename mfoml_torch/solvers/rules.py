@@ -52,6 +52,8 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
     finish, switching = newton._replace(start=None), Attempt(Switching(), None, patience=3)
     # Where transitions read the flow, ascent crosses long plateaus on its way to a pure equilibrium.
     ascent = Attempt(ProjectedAscent(), first, slow // 2, 0.9, stride)
+    if plan.iterative_cost < math.inf and problem.structure.by_mass:
+        yield from _by_gmres(problem, first)
     if stride > 1:
         yield from _on_rough_flows(problem, newton, ascent, switching)
     elif cheap:  # Newton's method is the end, for a monotone game
@@ -62,9 +64,6 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
         yield from (ascent, switching) if coupled else (ascent._replace(patience=8, share=0.5),)
     # Mirror descent goes on while it gains as fast as Newton's method, whose step about quarters the error.
     descent = Attempt(AcceleratedMirrorDescent(), first, round(min(plan.cost / 2, 5 * slow)), 0.5, stride)
-    if plan.iterative_cost < math.inf and problem.structure.by_mass:
-        yield descent._replace(patience=round(plan.iterative_cost / 2))
-        yield Attempt(IterativeNewton(), None, patience=15, within=_hopeful(problem))
     if not plan.feasible:
         yield from _without_factors(problem, descent)
         return
@@ -72,6 +71,13 @@ def _nash(problem: Problem, first: Tensor) -> Iterator[Attempt]:
         yield descent
     yield from (finish,) if cheap else (finish, newton)
     yield from _last_resorts(problem, first, finish, rough=stride > 1)
+
+
+def _by_gmres(problem: Problem, first: Tensor) -> Iterator[Attempt]:
+    """Yield what a large crowd gets first. The first-order methods go on only while they gain as fast as Newton's."""
+    yield Attempt(ProjectedAscent(), first, patience=3, share=0.3)
+    yield Attempt(AcceleratedMirrorDescent(), first, patience=round(problem.plan.iterative_cost / 2), share=0.5)
+    yield Attempt(IterativeNewton(), None, patience=15, within=_hopeful(problem))
 
 
 def _on_rough_flows(problem: Problem, newton: Attempt, ascent: Attempt, switching: Attempt) -> Iterator[Attempt]:

@@ -9,6 +9,7 @@ for the addition to a at which the first holds too. That has one column for each
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,6 +63,11 @@ class IterativeSystem:
     sizes: np.ndarray
     discounts: tuple[float, float]
     weights: np.ndarray | None = None
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        """The table `[N, S, A]` into which each sweep writes K δQ. It is slow to touch a new one."""
+        return np.empty_like(self.response.shares)
 
     @classmethod
     def build(cls, problem: Problem, coupling: Coupling, response: Response, masses: np.ndarray) -> Self:
@@ -135,7 +141,7 @@ class IterativeSystem:
         response, links, (back, forth) = self.response, self.links, self.discounts
         total = np.ascontiguousarray(a + addition)
         offsets, later = self.backward(total, b)
-        masses, means, shifts = b.copy(), np.empty_like(b), np.empty_like(response.shares)
+        masses, means, shifts = b.copy(), np.empty_like(b), self.shifts
         sent = np.empty_like(b)
         for node, parent in enumerate(links.parents):
             if parent >= 0:
