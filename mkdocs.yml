@@ -20,6 +20,7 @@ nav:
   - Recipes:
       - recipes/own_simulator.md
       - recipes/own_solver.md
+      - recipes/best_response.md
       - recipes/toll_network.md
       - recipes/flocking.md
       - recipes/clearing_price.md

@@ -12,8 +12,8 @@ from mfoml_torch.game.game import shape_by_step
 from tests.choices.examples import bus_log
 
 ROOT = Path(__file__).parents[1]
-# No environment has all of these. Between them, the two that CI makes run every example.
-PEERS = ("mfglib", "pyspiel", "pettingzoo")
+# No environment has all of these. Between them, the two that CI makes run every example but that of Stable-Baselines3.
+PEERS = ("mfglib", "pyspiel", "pettingzoo", "gymnasium", "stable_baselines3")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXTS = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in PAGES}
 EXAMPLES = {page: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for page, text in TEXTS.items()}
