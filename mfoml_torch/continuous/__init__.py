@@ -1,0 +1,1 @@
+"""Games with real states and real actions, whose population is a sample of agents."""
