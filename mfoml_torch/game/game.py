@@ -219,9 +219,24 @@ class Game(nn.Module):
         return f"horizon={self.horizon}, n_states={self.n_states}, n_actions={self.n_actions}{discount}{shares}"
 
 
+def is_continuous(source: object) -> bool:
+    """Tell whether this is a game or an environment with real actions."""
+    return not hasattr(source, "n_actions") and (hasattr(source, "action_low") or hasattr(source, "action_high"))
+
+
+def check_listed(name: str, source: object) -> None:
+    """Refuse a game or an environment with real actions."""
+    if is_continuous(source):
+        raise TypeError(
+            f"{name}: this {type(source).__name__} has real states and actions, and this needs listed ones. Solve or "
+            "learn it with mf.ContinuousLearner, and judge a policy with mf.deviation_gain."
+        )
+
+
 def check_game(game: object) -> None:
     """Refuse anything that is no `Game`."""
     if not isinstance(game, Game):
+        check_listed("game", game)
         raise TypeError(f"game: expected a Game, such as mf.games.sis(), got {game!r}.")
 
 

@@ -5,6 +5,7 @@ A panel shows one or two axes of a table, and there is a panel, or a line, for e
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from matplotlib.colors import Normalize, PowerNorm
@@ -20,9 +21,10 @@ from mfoml_torch.game.histories import Histories
 from mfoml_torch.game.master import PolicyLike
 from mfoml_torch.game.policies import as_policy
 from mfoml_torch.plots.panels import picture
+from mfoml_torch.plots.sample import over_time
 from mfoml_torch.plots.table import Table, numbers_in
 
-__all__ = ["curves", "flow", "policy", "values"]
+__all__ = ["agents", "curves", "flow", "policy", "values"]
 
 History = Sequence[int] | Tensor | None
 _NAMED_SHOCKS = 16
@@ -76,6 +78,25 @@ def policy(game: Game, policy: PolicyLike, *, by_action: bool = False, history: 
     if checks.flag("by_action", by_action) or amounts is None:
         return picture(Table.of(game, table), f"Policy{note}", "probability", lambda _: Normalize(0, 1), floor=0)
     return picture(Table.of(game, table @ amounts), f"Policy{note}", "mean action", _own_range, by_state=True)
+
+
+@constant
+def agents(played: Any, name: str = "state") -> Figure:
+    """Draw the real states or actions of some agents over time.
+
+    Args:
+        played: What `mf.play` returns for a continuous game, or the values `[T, N, D]` themselves.
+        name: "state" or "action".
+    """
+    checks.one_of("name", name, ("state", "action"))
+    if hasattr(played, "columns"):
+        if not (own := played.filter(regex=rf"^{name}_\d+$")).columns.size:
+            raise ValueError(f"played: has no column {name}_0. For listed states, use plots.flow and plots.policy.")
+        played = [rows.to_numpy() for _, rows in own.groupby(played["step"])]
+    values = checks.as_floats("played", played)
+    if values.ndim != 3 or not values.numel():
+        raise ValueError(f"played: expected shape [T, N, D], got {list(values.shape)}.")
+    return over_time(values.numpy(force=True), name)
 
 
 def curves(x_label: str, x: Sequence[float], series: Mapping[str, Sequence[float]]) -> Figure:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfoml_torch.continuous.acting import real_actions
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.modes import evaluating
@@ -25,6 +26,8 @@ def act(
 ) -> Tensor:
     """Draw an action for each of `states`, which may have any shape. The result is long, and has that shape.
 
+    With the policy of a continuous game, `states` are floats `[..., D]`, and the result is `[..., K]`.
+
     Args:
         policy: `[T, S, A]`, or `[S, A]` in a stationary game. Of several populations, pass one's own part:
             `policy[..., p, :, :]`. With shocks, pass the part along those so far: `policy[game.tree.path(history)]`.
@@ -39,6 +42,8 @@ def act(
     t = checks.whole_number("t", t, 0)
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(f"generator: expected a torch.Generator, got {generator!r}.")
+    if callable(policy) and mass is None and (reals := checks.as_tensor("states", states)).is_floating_point():
+        return real_actions(policy, t, reals, generator)
     if not callable(policy) and not (mass is None and shock is None):
         raise TypeError("mass, shock: a table reads neither. With shocks, pass policy[game.tree.path(history)].")
     table = _answer(policy, t, mass, shock) if callable(policy) else _step_of(policy, t)

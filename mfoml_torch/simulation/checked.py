@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.modes import evaluating
+from mfoml_torch.game.game import check_listed
 from mfoml_torch.game.histories import Histories
 from mfoml_torch.game.labels import Labels
 from mfoml_torch.game.layout import Layout
@@ -48,6 +49,7 @@ class CheckedEnvironment:
     """
 
     def __init__(self, env: Environment) -> None:
+        check_listed("env", env)
         if missing := [name for name in _MEMBERS if not hasattr(env, name)]:
             raise TypeError(
                 f"env: {type(env).__name__} lacks {', '.join(missing)}. "
@@ -210,6 +212,10 @@ class CheckedEnvironment:
         return rewards, self._states(f"env.step: the next states at t={t}", result[1], shape)
 
     def _states(self, name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+        if (value := checks.as_tensor(name, value)).is_floating_point():
+            raise TypeError(
+                f"{name}: expected whole numbers, got {value.dtype}. For real states, use mf.ContinuousLearner."
+            )
         return _shaped(name, checks.as_indices(name, value, self.n_states, _AXES), shape)
 
 

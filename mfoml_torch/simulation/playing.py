@@ -3,13 +3,17 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mfoml_torch.continuous.environment import Player, answer, check_policy
 from mfoml_torch.engine import checks
+from mfoml_torch.game.game import is_continuous
 from mfoml_torch.game.master import CheckedPolicy, PolicyLike
 from mfoml_torch.game.policies import as_policy
 from mfoml_torch.simulation.checked import CheckedEnvironment
@@ -26,7 +30,10 @@ def play(env: Environment, policy: PolicyLike, episodes: int = 1, *, seed: int =
     """Let all agents follow a policy, and return a row for each episode, step and agent, in that order.
 
     The columns are episode, step, agent, state, action and reward. Populations and shocks each add one. States and
-    actions are their names if the environment has any, and else their indices. Rewards are not discounted.
+    actions are their names if the environment has any, and else their indices. Rewards are not discounted. Real
+    states and actions have a column for each coordinate, from state_0 and action_0.
+
+    The policy of a continuous game is `policy(t, state, noise)`.
 
     Args:
         env: A `Population`, or any object with the members of `Environment`.
@@ -35,11 +42,26 @@ def play(env: Environment, policy: PolicyLike, episodes: int = 1, *, seed: int =
         episodes: How many.
         seed: That of the play.
     """
+    if is_continuous(env):
+        return _real_frame(env, policy, checks.whole_number("episodes", episodes), checks.as_seed("seed", seed))
     played = Play(env, policy)
     size = checks.whole_number("episodes", episodes), *played.episode_size
     checks.check_size("episodes", size, "Play fewer, or write them to a file with write_log.")
     names = (x.names or range(len(x)) for x in (played.env.state_labels, played.env.action_labels))
     return pd.concat(played.frames(episodes, checks.as_seed("seed", seed), *names), ignore_index=True)
+
+
+def _real_frame(env: Any, policy: Any, episodes: int, seed: int) -> pd.DataFrame:
+    player, generator = Player(env), torch.Generator().manual_seed(seed)
+    check_policy(policy)
+    checks.check_size("episodes", (episodes, *player.episode_size), "Play fewer.")
+    choose = partial(answer, policy, size=len(player.action_low), generator=generator)
+    batches = [player.play(choose, count, generator) for count in player.batches(episodes)]
+    states, actions, rewards = (torch.cat(x).numpy(force=True) for x in zip(*batches, strict=True))
+    columns: dict[str, Any] = dict(zip(_COLUMNS, np.indices(rewards.shape), strict=False))
+    for name, values in (("state", states[:, :-1]), ("action", actions)):
+        columns |= {f"{name}_{index}": values[..., index] for index in range(values.shape[-1])}
+    return pd.DataFrame({name: x.ravel() for name, x in (columns | {"reward": rewards}).items()})
 
 
 class Play:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfoml_torch.continuous.environment import ContinuousPopulation
+from mfoml_torch.continuous.game import ContinuousGame
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.flat import FlatGame
@@ -29,6 +31,9 @@ class Population:
     step's includes γ times the terminal reward of the state that the agent reaches, at the agents' own final shares.
     Each episode has a history of shocks of its own.
 
+    Of a `ContinuousGame` it makes an environment of states `[E, N, D]` and actions `[E, N, K]`, whose crowd is the
+    episode's agents.
+
     Args:
         game: The game.
         n_agents: N. They are split among the populations by their shares, with at least one for each.
@@ -44,6 +49,21 @@ class Population:
 
     _histories: Tensor | None = None
     _table_entries = 0
+
+    def __new__(
+        cls,
+        game: Game | ContinuousGame = None,  # type: ignore[assignment]  # a copy is made without arguments
+        n_agents: int = 0,
+        *,
+        initial_states: TensorLike | None = None,
+        reward_noise: float = 0.0,
+        horizon: int | None = None,
+    ) -> Any:
+        if not isinstance(game, ContinuousGame):
+            return super().__new__(cls)
+        if horizon not in (None, game.horizon):
+            raise ValueError(f"horizon: is for stationary games. An episode of this one has its {game.horizon} steps.")
+        return ContinuousPopulation(game, n_agents, initial_states, reward_noise)
 
     def __init__(
         self,

@@ -5,6 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from mfoml_torch.continuous.acting import label
+from mfoml_torch.continuous.game import ContinuousGame
+from mfoml_torch.continuous.networks import ContinuousEnding, ContinuousPolicy, ContinuousReward, ContinuousTransition
 from mfoml_torch.engine.modes import seeded
 from mfoml_torch.estimators.adaptive import AdaptiveReward
 from mfoml_torch.estimators.estimator import prepare_all, uncompiled
@@ -23,7 +26,8 @@ from mfoml_torch.storage.upgrade import upgrade
 
 _REWARDS = TabularReward, LinearReward, AdaptiveReward, MLPReward, MonotoneReward, NearbyReward, TurnoverReward
 _TRANSITIONS = TabularTransition, LinearTransition, MLPTransition, TurnoverTransition
-_READY: dict[str, Any] = {kind.__name__: kind for kind in (*_REWARDS, *_TRANSITIONS, MasterPolicy)}
+_CONTINUOUS = ContinuousPolicy, ContinuousReward, ContinuousTransition, ContinuousEnding
+_READY: dict[str, Any] = {kind.__name__: kind for kind in (*_REWARDS, *_TRANSITIONS, MasterPolicy, *_CONTINUOUS)}
 
 
 def rename(tensors: dict[str, Any], module: nn.Module | None = None, prefix: str = "") -> None:
@@ -80,15 +84,20 @@ def save_model(game: Game, policy: Tensor, path: str | os.PathLike[str]) -> None
 
 def load_model(
     path: str | os.PathLike[str], *, reward: nn.Module | None = None, transition: nn.Module | None = None
-) -> Game:
-    """Return the learnt game in a checkpoint of `MFOML`, or in a `model.pt`. No environment is needed.
+) -> Any:
+    """Return the learnt game in a checkpoint of `MFOML` or `ContinuousLearner`, or in a `model.pt`.
 
-    The library's estimators are rebuilt. For a module of your own, pass a new one like it, and it gets the weights.
+    No environment is needed, and the library's estimators are rebuilt. For a module of your own, pass a new one like
+    it, and it gets the weights.
     """
     file = _with_a_policy(path)
     stored = file[files.KEY].get("model")
     if stored is None:
         raise ValueError(f"{path}: holds a policy but no game. load_policy reads it.")
+    if "continuous" in file[files.KEY]:
+        given = {"reward": reward, "transition": transition, "terminal_reward": None}
+        networks: dict[str, Any] = {name: _opened(name, module, stored[name]) for name, module in given.items()}
+        return ContinuousGame(**networks, **stored["options"]).eval()
     sizes, modules = (stored["initial"], stored["horizon"], stored["n_actions"]), {}
     shocks = Shocks(*stored["options"].pop("shocks")) if "shocks" in stored["options"] else None
     for name, module in (("reward", reward), ("transition", transition)):
@@ -104,12 +113,14 @@ def load_model(
 def load_policy(path: str | os.PathLike[str], *, policy: nn.Module | None = None) -> Any:
     """Return the policy in a checkpoint or in a run's `policy.pt`: a table in its game's shape, or a module.
 
-    A checkpoint of `MasterLearner` gives a module. If it is your own, pass a new one like it, which gets the weights.
+    A checkpoint of `MasterLearner` or `ContinuousLearner` gives a module. If it is your own, pass a new one like it,
+    which gets the weights.
     """
     stored = _with_a_policy(path)[files.KEY]
     if (master := stored.get("master")) is not None:
-        with seeded(0):  # its first weights are replaced, and must not use up the caller's random numbers
-            return _filled("policy", rebuilt("policy", master) if policy is None else policy, master).eval()
+        return _opened("policy", policy, master)
+    if (continuous := stored.get("continuous")) is not None:
+        return label(_opened("policy", policy, continuous["policy"]), *continuous["bounds"])
     if policy is not None:
         raise TypeError(f"policy: would go unused, since {path} holds a table.")
     return stored["policy"]
@@ -117,12 +128,18 @@ def load_policy(path: str | os.PathLike[str], *, policy: nn.Module | None = None
 
 def _with_a_policy(path: str | os.PathLike[str]) -> dict[str, Any]:
     stored = files.read(path)
-    if not stored[files.KEY].keys() & {"policy", "master"}:
+    if not stored[files.KEY].keys() & {"policy", "master", "continuous"}:
         raise ValueError(
             f"{path}: holds only the tensors of an InverseGame's game. Open it with "
             "mf.InverseGame.load_from_checkpoint(path, game=..., counts=...)."
         )
     return upgrade(stored)
+
+
+def _opened(name: str, module: nn.Module | None, stored: dict[str, Any]) -> nn.Module:
+    """Return a user's `module`, or else one of the library's, with the stored tensors."""
+    with seeded(0):  # its first weights are replaced, and must not use up the caller's random numbers
+        return _filled(name, rebuilt(name, stored) if module is None else module, stored).eval()
 
 
 def _filled(name: str, module: nn.Module, stored: dict[str, Any]) -> nn.Module:

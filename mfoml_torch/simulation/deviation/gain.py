@@ -1,15 +1,18 @@
 """`deviation_gain`, which judges a policy without a model of the game."""
 
 import copy
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from mfoml_torch.continuous.deviation import gain_in
+from mfoml_torch.continuous.game import ContinuousGame
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.modes import constant
 from mfoml_torch.game.flows import exploitability
-from mfoml_torch.game.game import Game, replaced
+from mfoml_torch.game.game import Game, is_continuous, replaced
 from mfoml_torch.game.master import CheckedPolicy, PolicyLike
 from mfoml_torch.game.policies import as_policy
 from mfoml_torch.game.results import check_policy
@@ -35,13 +38,16 @@ class DeviationGain:
 
 @constant
 def deviation_gain(
-    source: Environment | Game, policy: PolicyLike, *, episodes: int = 200, seed: int = 0
+    source: Environment | Game | ContinuousGame, policy: PolicyLike, *, episodes: int = 200, seed: int = 0
 ) -> DeviationGain:
     """Return an interval for a policy's exploitability, from play alone.
 
     The crowd follows the policy, while about 2% of the agents explore. The counts give one agent's problem, with no
     model of the crowd. Pairs that were seldom tried, noisy rewards, the explorers' effect on the flow and an agent's
     own effect on a small crowd all widen the interval. It cannot allow for a reward far larger than any seen.
+
+    With real states and actions, it trains a deviator for some seconds, and scores that on new draws or episodes. A
+    better one may exist, so `upper` is infinite.
 
     Args:
         source: A `Population`, or any object with the members of `Environment`. A stationary one needs a `horizon` in
@@ -51,6 +57,9 @@ def deviation_gain(
         seed: That of the play.
     """
     episodes, seed = checks.whole_number("episodes", episodes), checks.as_seed("seed", seed)
+    if isinstance(source, ContinuousGame) or is_continuous(source):
+        found, lower = gain_in(source, policy, episodes, seed)
+        return DeviationGain(max(lower, 0), math.inf, max(found, 0))
     if isinstance(source, Game):
         _check_tree(source)
         if not callable(policy):

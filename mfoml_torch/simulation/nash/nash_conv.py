@@ -10,7 +10,7 @@ from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.modes import constant
 from mfoml_torch.engine.structure import Structure
-from mfoml_torch.game.game import Game, check_finite_horizon, check_no_shocks, in_use, replaced
+from mfoml_torch.game.game import Game, check_finite_horizon, check_listed, check_no_shocks, in_use, replaced
 from mfoml_torch.game.policies import as_policy, uniform_policy
 from mfoml_torch.game.results import check_policy
 from mfoml_torch.simulation.nash import chain
@@ -53,6 +53,7 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
         episodes: About how many to sample. More make the interval narrower.
     """
     if not isinstance(env, Population):
+        check_listed("env", env)
         raise TypeError(f"env: expected a Population(game, n_agents), got a {type(env).__name__}.")
     seed, game = checks.as_seed("seed", seed), _in_float64(env)
     episodes = None if episodes is None else checks.whole_number("episodes", episodes)
