@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mfoml_torch import games, interop
+from mfoml_torch.continuous.game import ContinuousGame
 from mfoml_torch.data.choices.fit import Fit, fit_game
 from mfoml_torch.engine.distributions import policy_from_flow
 from mfoml_torch.engine.modes import NoGradient
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from mfoml_torch.data.logs.counts import read_counts
     from mfoml_torch.data.logs.estimate import Estimate, estimate
     from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
+    from mfoml_torch.learning.continuous import ContinuousLearner
     from mfoml_torch.learning.master.learner import MasterLearner
     from mfoml_torch.learning.mfoml import MFOML
     from mfoml_torch.learning.monitor import RegretMonitor
@@ -62,6 +64,7 @@ if TYPE_CHECKING:
 # Lightning, Matplotlib and pandas take seconds to import, so what needs them loads on first use.
 _LAZY = {
     "AtomicCheckpointIO": "learning.checkpoint_io",
+    "ContinuousLearner": "learning.continuous",
     "Estimate": "data.logs.estimate",
     "InverseGame": "data.choices.inverse",
     "MFOML": "learning.mfoml",
@@ -82,6 +85,8 @@ __all__ = [
     "AcceleratedMirrorDescent",
     "AdaptiveReward",
     "AtomicCheckpointIO",
+    "ContinuousGame",
+    "ContinuousLearner",
     "DeviationGain",
     "Dynamics",
     "Environment",

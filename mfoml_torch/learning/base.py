@@ -140,7 +140,10 @@ class Learner(LightningModule):
             with get_filesystem(path).open(path, "rb") as file:
                 files.check_intact(file, str(path))
         stored = files.own_part(checkpoint, "checkpoint")
-        if next((key for key in ("solver_state", "master", "policy") if key in stored), None) != self._OWN_KEY:
+        if (
+            next((key for key in ("solver_state", "master", "continuous", "policy") if key in stored), None)
+            != self._OWN_KEY
+        ):
             raise ValueError(f"checkpoint: is not that of a {type(self).__name__}.")
         self._restore(upgrade(checkpoint))
         saving.rename(checkpoint["state_dict"], self)
