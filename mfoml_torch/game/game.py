@@ -54,6 +54,11 @@ class Game(nn.Module):
     Modules run in evaluation mode, one thread at a time. A reward in a state that no policy reaches need not be finite,
     and then counts as 0.
 
+    A module may reuse its result, or write into its arguments. What it returns for a forbidden action is ignored, and a
+    uniform policy is uniform over the allowed ones. Probabilities that sum to within 1e-4 of 1 are rescaled, and those
+    of a successor that is listed twice add up. A float32 network in a float64 game runs on float64 copies of its
+    weights. With `shares`, one row `[S]` of `initial` may serve all populations.
+
     Args:
         reward: Returns `[..., S, A]`, or `[..., S, 1]` if all actions earn the same.
         transition: Returns next-state probabilities `[..., S, A, S]`. With a long buffer `successors`

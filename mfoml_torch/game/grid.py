@@ -154,7 +154,8 @@ class Dynamics(nn.Module):
     """A transition between the nodes of a `grid`, from where agents go in continuous space.
 
     A result is refused if agents leave the grid, or would gain by it, enough to change their values by about 1%. Where
-    an edge is a real bound, clamp to it.
+    an edge is a real bound, clamp to it. It is also refused if the edges move the mean agent by 1% of an axis. A thin
+    tail of noise passes.
 
     Args:
         grid: The states.

@@ -54,6 +54,9 @@ class EquilibriumLayer(nn.Module):
     logit equilibrium is followed down from a high temperature, with damped soft best responses where a kink
     ends that path.
 
+    Games that are solved together may end at other equilibria than each would alone. They share the game's own
+    parameters. The work is done in float64.
+
     Args:
         game: The game. Its parameters are the layer's.
         temperature: τ. Above 0, the result is the logit equilibrium, π = softmax(Q/τ) with soft values.

@@ -96,6 +96,12 @@ def fit_game(game: Game, counts: TensorLike, *, temperature: float = 1.0, errors
     there, and the fit's table says so. Unless the search from the counts' own equilibrium ends at a clear maximum on
     the one that `solve` finds, a second begins at the game's values, and the higher one wins.
 
+    The search is Fisher scoring in float64, damped as by Levenberg and Marquardt, so units do not matter. The score of
+    a choice is g = ∇ log π, which includes how the equilibrium moves. B is Σ counts · g gᵀ, and H the same sum over
+    the counts that the game expects. An estimate that meets a limit of the model, such as the edge of a grid, is
+    refused. The rows of a table of probabilities, such as `transition.kernel`, need a `softmax`. Counts with fractions
+    are taken for shares or weights, unless they divide a whole number of choices as expected counts do.
+
     Args:
         game: The search starts from its parameters, which stay as they are.
         counts: How often each action was chosen in each state, in the shape `game.shape`, as from `read_counts`.

@@ -47,6 +47,15 @@ def read_counts(
 
     A log that can be read in two ways is refused, and the message names the argument that settles it.
 
+    Labels may also be coordinates in the game's `state_shape` or `action_shape`. Rows of the same choice add up. A
+    negative count, a forbidden action or a label that the game lacks is an error that names the line. Steps count from
+    0, or from 1 if they run from 1 to the horizon. Those from 1 that end earlier need `first_step`. Dates need
+    `missing_steps` if the horizon has room for the hours, days, weeks, months or years in between.
+
+    `columns` must name the count if the log has both `count` and `weight`, or if it has no `count`, but numbers under a
+    name such as `n` or beside equally many rows for each choice. `totals` is needed if counts are the sums of others,
+    exact or rounded, too often for chance, or if another column has a label such as `Total`.
+
     Args:
         log: A file or a DataFrame, as for `estimate`, with the columns state and action. It needs step unless the game
             is stationary or has one step, and population if the game has several. A row is one choice, or as many as

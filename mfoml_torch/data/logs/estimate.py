@@ -96,6 +96,47 @@ def estimate(
     fifth episode is held out of a first fit. A log that can be read in two ways is refused, and the message names the
     argument that settles it. If the log does not support the equilibrium, the result's `converged` is False.
 
+    **Labels.** They are sorted with `9` before `10`. In a column of numbers `1` and `1.0` are one label. Labels that
+    differ by case, accents, spaces, quotes, dashes, leading zeros or periods need `spelling`, as do a rare `NA`, `nan`
+    or `-`, and an agent or episode `Total`. A row is one agent, so repeat one that stands for several. The fitted game
+    has no shocks, so keep the episodes of one history, or pool them. A population must not change for an agent.
+
+    **Dates.** Without a column `step`, the steps come from `date` and `time`, or from `datetime` or `timestamp`.
+
+    - Dates may have a time and a zone: `2024-12-31`, `31.12.2024 18:30`, `12/31/24`, `31 Dec 2024`, `20241231`, or a
+      spreadsheet's `45657`. Periods are `2024`, `2024Q4`, `2024-12`, `Dec 2024` or `2024-W52`. Times are `18:30`,
+      `24:00`, `6:30 PM`, or Unix time in seconds or milliseconds.
+    - Each distinct time is a step, so round them. They must be evenly spaced, or successive working days. Times
+      without dates pass midnight if each agent's rows run through it in order.
+    - Each episode begins at its own earliest, unless one has them all. A short one that begins off the others' spacing
+      needs `missing_steps`: "empty" if its first steps are lost, and "skip" if it began then.
+    - `01/02/2024` draws a warning if no other date tells the day from the month, and is an error if the order depends
+      on it. Years of two digits stand for 1969 to 2068, and may span 75 years.
+
+    **Files.** An unknown ending means text. In an archive the inner name counts, and nothing is unpacked to disk.
+
+    - The header must lie within 100 lines and 131,072 characters. Empty rows are skipped.
+    - A cell with the separator or a line break needs quotes, and only spaces may follow the closing one.
+    - Thousands marks are read. With semicolons a comma is decimal, and otherwise a point. `decimal` is asked for if
+      `1.250` is a count, or stands beside `980`.
+    - Just one sheet may have the columns, and hidden sheets and rows count. A merged label stands for all its rows,
+      except in `.ods`.
+    - A formula gives its saved value. One that has none or has failed, such as `#N/A`, is an error. In `.xls`, so is
+      one that gives the empty text.
+
+    **Absent agents.** The fitted game holds all agents of an episode at every step, so flows and welfare are per agent,
+    present or not. The reward reads the shares of all, or of those present if that predicts held-out rewards better.
+
+    - The absent have the one action `(absent)`. Their states follow the log's own: `(not yet)` before their first row,
+      `(gone)` after their last, and ones like `(away 2 after job, nap)` if anybody came back after that pair. They
+      leave those as often as the log shows, whatever others do. A name gets more brackets if the log has the same.
+    - A lost row counts as an absence. A step without rows counts as unrecorded, unless it is likely that all were
+      absent, so episodes may be cut short.
+    - In a stationary game, or beyond 100 such states, they forget how long they have been away. Beyond 100 pairs they
+      forget the action too.
+    - A stationary game cannot replace those who are gone by new agents. If the log has both, or crowds matter,
+      `converged` is False: fit it without `stationary`.
+
     Args:
         log: A DataFrame, or a CSV, Excel or Parquet file that may be compressed. It has a row for each agent who is
             there at a step, since together they are the flow. Its columns are step, agent, state, action, reward and,

@@ -46,6 +46,16 @@ def nash_conv(env: Population, policy: TensorLike, *, seed: int = 0, episodes: i
     `depends_on`, as those of the built-in games do. A jump of a module at a share k/N is refused where rounding would
     decide on which side the agents are.
 
+    A threshold is exact on one entry of the flow, on a declared share under "independent", and on any share if N and
+    the populations' sizes are powers of 2. Otherwise it is refused on a sum of entries, since 0.2 + 0.4 is above 0.6,
+    and on a multiple of a share, a population's own share, or a float32 near k/N.
+
+    For a declared share, "independent" takes time linear in N. A sample costs (S·A)² per step, so a large game without
+    declarations takes half a minute or more. With continuous modules, it misses an event too rare to be drawn. Where a
+    module can jump, both ends allow for three episodes' worth of the largest change that a crowd in one pair brings.
+    If the transition reads the flow, the upper end's reply knows the flows to come, and picks among those that four
+    behaviours of the deviator lead to.
+
     Args:
         env: The population, with drawn or fixed initial states.
         policy: One for all agents, in the shape `game.shape`, or `[N, ...]`.
