@@ -41,6 +41,7 @@ nav:
       - other_libraries.md
       - command_line.md
       - limits.md
+      - methods.md
   - Reference:
       - reference.md
   - Results:
