@@ -84,7 +84,7 @@ def save_model(game: Game, policy: Tensor, path: str | os.PathLike[str]) -> None
 
 def load_model(
     path: str | os.PathLike[str], *, reward: nn.Module | None = None, transition: nn.Module | None = None
-) -> Any:
+) -> Game:  # which the command line reads, and it takes no union
     """Return the learnt game in a checkpoint of `MFOML` or `ContinuousLearner`, or in a `model.pt`.
 
     No environment is needed, and the library's estimators are rebuilt. For a module of your own, pass a new one like
@@ -97,7 +97,7 @@ def load_model(
     if "continuous" in file[files.KEY]:
         given = {"reward": reward, "transition": transition, "terminal_reward": None}
         networks: dict[str, Any] = {name: _opened(name, module, stored[name]) for name, module in given.items()}
-        return ContinuousGame(**networks, **stored["options"]).eval()
+        return ContinuousGame(**networks, **stored["options"]).eval()  # type: ignore[return-value]
     sizes, modules = (stored["initial"], stored["horizon"], stored["n_actions"]), {}
     shocks = Shocks(*stored["options"].pop("shocks")) if "shocks" in stored["options"] else None
     for name, module in (("reward", reward), ("transition", transition)):

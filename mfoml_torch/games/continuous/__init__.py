@@ -1,0 +1,1 @@
+"""Games of real states and actions."""
