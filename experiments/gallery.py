@@ -4,6 +4,7 @@ import math
 import sys
 
 import harness
+from lightning import Trainer
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
@@ -45,6 +46,9 @@ STATES = {
     "equilibrium_price": "stock",
     "ev_charging": "charge",
     "economy": "wealth",
+    "flock": "place",
+    "liquidation": "holding",
+    "systemic_risk": "reserves",
     "moving_bar": "spot",
     "graphon_sis": "class, if infected",
     "kuramoto": "phase",
@@ -83,16 +87,35 @@ def draw(axes: Axes, name: str, game: mf.Game, solution: mf.Solution) -> None:
     axes.set_title(name + ("" if solution.converged else " (unsolved)"), fontsize="medium", fontweight="bold")
 
 
+def draw_agents(axes: Axes, name: str, game: mf.ContinuousGame, epochs: int) -> None:
+    """Draw the first coordinate of some agents' real states by step, after a short run of the learner."""
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    Trainer(max_epochs=epochs, accelerator="cpu", **quiet).fit(learner := mf.ContinuousLearner(game))
+    played = mf.play(mf.Population(game, 60), learner.policy, seed=0)
+    axes.plot(played.pivot(index="step", columns="agent", values="state_0"), color="C0", linewidth=0.5)
+    axes.set(xlabel="step", ylabel=STATES[name], xticks=[], yticks=[])
+    axes.set_title(name, fontsize="medium", fontweight="bold")
+
+
 def main() -> None:
     """Write the sheet, and a table of how far each solve got."""
-    options = harness.options(__doc__, "gallery", games=mf.games.__all__, steps=300)
+    options = harness.options(__doc__, "gallery", games=mf.games.__all__, steps=300, epochs=2)
     n_rows, rows = math.ceil(len(options.games) / COLUMNS), []
     figure = Figure(figsize=(2.4 * COLUMNS, 2.1 * n_rows), layout="constrained")
     for position, name in enumerate(options.games):
         game = getattr(mf.games, name)(**SIZES.get(name, {}))
+        axes = figure.add_subplot(n_rows, COLUMNS, position + 1)
+        if isinstance(game, mf.ContinuousGame):
+            draw_agents(axes, name, game, options.epochs)
+            continue
         first = mf.exploitability(game, game.allowed / game.allowed.sum(-1, keepdim=True)).item()
         solution = mf.solve(game, tol=1e-5 * first, max_steps=options.steps, strict=False, progress=False)
-        draw(figure.add_subplot(n_rows, COLUMNS, position + 1), name, game, solution)
+        draw(axes, name, game, solution)
         rows.append([f"`{name}`", " × ".join(map(str, game.shape)), f"{first:.3g}", f"{solution.exploitability:.0e}"])
     figure.savefig(options.out / "gallery.png", dpi=100)
     harness.table(options.out / "gallery.md", ["game", "size", "exploitability if uniform", "as drawn"], rows)

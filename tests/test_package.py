@@ -76,7 +76,11 @@ def test_the_reference_lists_each_public_name_once():
     assert sorted(re.findall(r"`mf\.([\w.]+)`", TEXTS["docs/reference.md"])) == sorted(mf.__all__)
 
 
+def sizes_of(game):
+    return shape_by_step(game) if isinstance(game, mf.Game) else (game.horizon, game.state_size, len(game.action_low))
+
+
 def test_the_gallery_lists_each_game_with_its_size():
     listed = re.findall(r"^\| \[`(\w+)`\]\S+ \| (.*?) \|", TEXTS["docs/gallery.md"], re.MULTILINE)
-    sizes = {name: " × ".join(f"{n:,}" for n in shape_by_step(getattr(mf.games, name)())) for name in mf.games.__all__}
+    sizes = {name: " × ".join(f"{n:,}" for n in sizes_of(getattr(mf.games, name)())) for name in mf.games.__all__}
     assert sorted(listed) == sorted(sizes.items())

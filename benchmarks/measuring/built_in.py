@@ -25,7 +25,9 @@ def build(name: str, **others: Callable[..., mf.Game]) -> mf.Game:
     known = {name: getattr(mf.games, name) for name in mf.games.__all__} | others
     if name.partition("(")[0] not in known:
         raise SystemExit(f"Expected a game among {', '.join(known)}, got {name}.")
-    return eval(name if "(" in name else f"{name}()", known)
+    if not isinstance(game := eval(name if "(" in name else f"{name}()", known), mf.Game):
+        raise SystemExit(f"Expected a game of listed states, got {name}.")
+    return game
 
 
 def uniform(game: mf.Game) -> Tensor:

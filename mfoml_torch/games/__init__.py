@@ -1,5 +1,7 @@
 """The built-in games. Each function returns a float64 `Game` on the CPU, and takes `initial=`, `[S]` or `[P, S]`.
 
+Three return a float32 `ContinuousGame` instead, and their `initial=` is a sample `[M, D]`.
+
 A game's constants are frozen parameters of its modules. To fit one, call `requires_grad_()` on it, as in
 `game.reward.crowding.requires_grad_()`.
 """
@@ -15,6 +17,9 @@ from mfoml_torch.games.classic.random_linear import random_linear
 from mfoml_torch.games.classic.rock_paper_scissors import rock_paper_scissors
 from mfoml_torch.games.classic.sis import sis
 from mfoml_torch.games.classic.treasure_hunting import treasure_hunting
+from mfoml_torch.games.continuous.flock import flock
+from mfoml_torch.games.continuous.liquidation import liquidation
+from mfoml_torch.games.continuous.systemic_risk import systemic_risk
 from mfoml_torch.games.published.ad_auction import ad_auction
 from mfoml_torch.games.published.aiyagari_path import aiyagari_path
 from mfoml_torch.games.published.bottleneck import bottleneck
@@ -48,11 +53,13 @@ __all__ = [
     "economy",
     "equilibrium_price",
     "ev_charging",
+    "flock",
     "garnet",
     "graphon_sis",
     "kuramoto",
     "left_right",
     "linear_quadratic",
+    "liquidation",
     "moving_bar",
     "new_strain",
     "nonlocal_aversion",
@@ -60,6 +67,7 @@ __all__ = [
     "random_linear",
     "rock_paper_scissors",
     "sis",
+    "systemic_risk",
     "trade_crowding",
     "treasure_hunting",
 ]

@@ -1,6 +1,7 @@
 """What several built-in games are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -24,6 +25,33 @@ def start(initial: TensorLike | None, shape: Sequence[int], default: TensorLike 
     if given.shape not in ((n_states,), tuple(shape)):
         raise ValueError(f"initial: expected {n_states} probabilities, got shape {list(given.shape)}.")
     return given.flatten().double() if given.ndim > 1 else given.double()
+
+
+def sample(initial: TensorLike | None, size: int, default: Callable[..., Tensor]) -> Callable[..., Tensor] | Tensor:
+    """Return what a game of real states draws its first ones from: the user's `[M, size]`, or else `default`."""
+    if initial is None or callable(initial):
+        return initial or default
+    if (given := checks.as_floats("initial", initial)).shape[1:] != (size,):
+        raise ValueError(f"initial: expected first states [M, {size}], got shape {list(given.shape)}.")
+    return given
+
+
+@dataclass(frozen=True)
+class NormalStart:
+    """Draws first states of `size` independent normal coordinates."""
+
+    size: int
+    mean: float
+    deviation: float
+
+    def __call__(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return self.mean + self.deviation * torch.randn(*shape, self.size, generator=generator, device=generator.device)
+
+
+def coordinates(d: int) -> int:
+    """Return a number of coordinates, and refuse one for which a thousand agents would not fit."""
+    checks.check_size("d", (1000, d := checks.whole_number("d", d)), "Use fewer coordinates.")
+    return d
 
 
 def check_sizes(horizon: int, n_states: int, n_actions: int, dense: int = 0) -> None:

@@ -25,7 +25,9 @@ SIZES = {
 
 # Those with tables [T, S, A]. The others have tests of their own.
 OTHERS = ("aiyagari", "bus_engines", "predator_prey", "economy", "moving_bar", "new_strain")
-PLAIN = [name for name in mf.games.__all__ if name not in OTHERS]
+CONTINUOUS = ("flock", "liquidation", "systemic_risk")
+LISTED = [name for name in mf.games.__all__ if name not in CONTINUOUS]
+PLAIN = [name for name in LISTED if name not in OTHERS]
 
 
 def small(name, **arguments):

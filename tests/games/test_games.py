@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import mfoml_torch as mf
-from tests.games.small import PLAIN, small
+from tests.games.small import LISTED, PLAIN, small
 
 # Computed with MFGLib 0.3.0 in float64, and the last two with a separate program.
 VALUES = [
@@ -54,7 +54,7 @@ def test_the_crowds_target_alternates_every_two_steps():
     assert [divmod(int(s), 7) for s in rewards[..., 0].argmax(1)] == [(2, 3)] * 2 + [(1, 4)] * 2 + [(2, 3)] * 2
 
 
-@pytest.mark.parametrize("name", mf.games.__all__)
+@pytest.mark.parametrize("name", LISTED)
 def test_every_game_takes_an_initial_distribution_and_can_be_trained(name):
     initial = torch.zeros_like(small(name).initial).index_fill(-1, torch.tensor(-1), 1).tolist()
     game = small(name, initial=initial)
