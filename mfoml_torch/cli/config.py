@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import inspect
 import json
+import pkgutil
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import yaml
 from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, get_loader
 
 from mfoml_torch import games
+from mfoml_torch.continuous.game import ContinuousGame
 from mfoml_torch.game.game import Game
 from mfoml_torch.storage import files
 
@@ -53,13 +56,31 @@ def add_version(parser: ArgumentParser) -> None:
     parser.add_argument("--format_version", type=int, default=files.FORMAT_VERSION, help="That of this config.")
 
 
-def add_game(parser: ArgumentParser, use: str = f"By default {_DEFAULT_GAME}.") -> None:
-    """Add the key `game`."""
+def add_game(parser: ArgumentParser, kind: type, use: str = f"By default {_DEFAULT_GAME}.") -> None:
+    """Add the key `game`, for one of the kind that `kind_of_game` has told."""
     parser.add_argument(
         "--game",
-        type=Game,
+        type=kind,
         help=f"A name from `mfoml games`, or the class_path of a Game or of a function annotated `-> Game`. {use}",
     )
+
+
+def kind_of_game(options: list[str]) -> type:
+    """Return `Game` or `ContinuousGame`, by the class or the function that `expanded` options name."""
+    name = value_of(options[:1], "--game") or "Game"
+    with contextlib.suppress(Exception):  # the parser tells what is wrong with a name
+        make = pkgutil.resolve_name(name if "." in name else f"mfoml_torch.{name}")
+        made = make if isinstance(make, type) else inspect.signature(make, eval_str=True).return_annotation
+        if issubclass(made, ContinuousGame):
+            return ContinuousGame
+    return Game
+
+
+def listed(game: Game | ContinuousGame) -> Game:
+    """Return a game for a command that needs its states and actions listed."""
+    if isinstance(game, ContinuousGame):
+        raise TypeError("game: is a ContinuousGame, and this command needs listed states. `mfoml fit` solves it.")
+    return game
 
 
 def expanded(options: list[str], default_game: str | None = _DEFAULT_GAME) -> list[str]:
@@ -171,7 +192,7 @@ def _text(path: Path) -> str:
 
 
 def _full_path(name: str) -> str:
-    if not name.isidentifier() or name == "Game":
+    if not name.isidentifier() or name in ("Game", "ContinuousGame"):
         return name
     if name.lower() not in games.__all__:
         raise ValueError(f"game: {name!r} is none of {', '.join(games.__all__)}, and no dotted class_path.")

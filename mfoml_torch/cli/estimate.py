@@ -36,7 +36,8 @@ def run(options: list[str]) -> None:
         "--columns.shock=null leaves an optional one unread.",
     )
     names = parser.add_function_arguments(estimate, skip={"log", "columns"}, as_group=False)
-    config.add_game(parser, "Its parameters are fitted to the log's choices, and no rewards are needed.")
+    kind = config.kind_of_game(options := config.expanded(options, default_game=None))
+    config.add_game(parser, kind, "Its parameters are fitted to the log's choices, and no rewards are needed.")
     parser.add_argument(
         "--parameters",
         type=list[str] | str | None,
@@ -48,7 +49,7 @@ def run(options: list[str]) -> None:
     parser.add_argument(
         "--totals", type=str | None, help="With --game, whether to drop or keep counts that are the sums of the others."
     )
-    settings = parser.parse_args(config.expanded(options, default_game=None))
+    settings = parser.parse_args(options)
     given = {x for x in ("discount", *_NEED_A_GAME, *_NEED_NO_GAME) if settings[x] != parser.get_default(x)}
     if settings.game is None and (stray := given.intersection(_NEED_A_GAME)):
         raise ValueError(f"--{min(stray)}: needs --game, since it is for fitting a given game to choices.")
@@ -72,7 +73,7 @@ def _from_rewards(parser: ArgumentParser, settings: Any, names: list[str]) -> bo
 
 
 def _from_choices(parser: ArgumentParser, settings: Any) -> bool:
-    game = parser.instantiate(settings).game
+    game = config.listed(parser.instantiate(settings).game)
     _choose_parameters(game, settings.parameters)
     counts = read_counts(settings.file, game, **{name: settings[name] for name in _READING})
     fit = fit_game(game, counts, temperature=settings.temperature, errors=settings.errors)

@@ -84,6 +84,7 @@ class _Fit(LightningCLI):
     """Builds the environment before the learner, and gives the trainer a new folder and a monitor."""
 
     def __init__(self, options: list[str]) -> None:
+        self.kind = config.kind_of_game(options)
         super().__init__(
             MFOML,
             args=options,
@@ -110,7 +111,7 @@ class _Fit(LightningCLI):
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_version(parser)
-        config.add_game(parser)
+        config.add_game(parser, self.kind)
         parser.add_class_arguments(Population, "population", skip={"game"}, instantiate=False, default={"n_agents": 20})
         parser.add_argument(
             "--env",

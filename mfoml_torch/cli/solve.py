@@ -15,13 +15,13 @@ from mfoml_torch.solvers.solve import solve
 def run(options: list[str]) -> None:
     """Solve a game. The best policy met is saved even when it is short of the tolerance."""
     parser = config.plain_parser("solve", "Compute a game's equilibrium.")
-    config.add_game(parser)
+    config.add_game(parser, config.kind_of_game(options := config.expanded(options)))
     names = parser.add_function_arguments(solve, skip={"game", "callback"}, as_group=False, sub_configs=True)
-    settings = parser.parse_args(config.expanded(options))
+    settings = parser.parse_args(options)
     made = parser.instantiate(settings)
     failure = None
     try:
-        solution = solve(made.game, **{name: made[name] for name in names})
+        solution = solve(config.listed(made.game), **{name: made[name] for name in names})
     except NotConverged as error:
         solution, failure = error.solution, error
 

@@ -31,6 +31,14 @@ def test_games_lists_every_game():
     assert [line.split()[0] for line in output.splitlines()[1:]] == mf.games.__all__
 
 
+@pytest.mark.parametrize("command", [["solve"], ["estimate", "log.csv"]])
+def test_a_game_of_real_states_is_pointed_to_fit(mfoml, command):
+    status, _, errors = mfoml(*command, "--game=flock", "--game.d=1")
+    assert status == 1
+    assert "is a ContinuousGame" in errors
+    assert "`mfoml fit`" in errors
+
+
 def test_fit_leaves_a_full_folder_and_resumes_into_a_new_one(mfoml):
     status, output, errors = mfoml("fit", "--config", CONFIGS / "sis.yaml", "--trainer.max_epochs=2")
     first = Path("runs/fit-1")
