@@ -128,9 +128,8 @@ def _by_play(player: Player, policy: PolicyLike, episodes: int, generator: torch
     for number in range(_ROUNDS):
         new = explored(player, policy, count, _EXPLORING * (1 - number / (1.5 * _ROUNDS)), generator, deviator)
         new = Episodes(*(x.to(model.action_low) for x in new))
-        if deviator is None:
-            calibrate(model, new)
-            deviator = deviator_of(model, policy, new.states)
+        deviator = deviator or deviator_of(model, policy, new.states)
+        calibrate(model, new)
         replay.add(new, model)
         with differentiating():
             for descend in _descent(list(model.parameters()), _FITS, _RATE):

@@ -53,8 +53,14 @@ class Network(nn.Module):
         return self
 
     def calibrate(self, episodes: Episodes) -> None:
-        """Take the units from the first episodes, in which some agents explore."""
-        self.measure(episodes.states)
+        """Take note of new episodes, in which some agents explore. The first ones set the units."""
+        if self.is_new:
+            self.measure(episodes.states)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it has yet to be trained."""
+        return not self.last.weight.any()
 
     def measure(self, states: Tensor) -> None:
         """Take the units of a state from some `[..., D]`."""
@@ -94,15 +100,19 @@ class _Surface(Network):
     Beside two hidden layers, it has a linear path and products of linear features, which fit quadratic costs exactly.
     It sees the crowd's mean, a mean of learnt features, and how near the crowd is: the mean of cos(ω·(x − x')) over its
     states x', for learnt ω. Any kernel of x − x' is a sum of such waves (Rahimi and Recht, 2007).
+
+    It is constant beyond a `box` around the states that it has seen, where products would grow without bound.
     """
 
     offset: Tensor
     scale: Tensor
+    box: Tensor
 
     def __init__(self, horizon: int, state_size: int, action_size: int, acts: bool, size: int, outputs: int) -> None:
         super().__init__(horizon, state_size, action_size)
         self.register_buffer("offset", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
+        self.register_buffer("box", torch.tensor([[-1.0], [1.0]]).repeat(1, state_size))
         own = state_size + action_size * acts
         lengths = torch.logspace(math.log10(0.5), math.log10(5), _WAVES)
         self.waves = nn.Parameter(functional.normalize(torch.randn(state_size, _WAVES), dim=0) * lengths)
@@ -112,10 +122,17 @@ class _Surface(Network):
         self.first.weight.data[:, :own] *= math.sqrt(inputs / own)  # the agent itself counts as much as all else
         self.last = _silent(_WIDTH + self.pairs + inputs, outputs)
 
+    def calibrate(self, episodes: Episodes) -> None:
+        super().calibrate(episodes)
+        least, most = self._states(episodes.states.flatten(0, 2)).aminmax(dim=0)
+        margin = (most - least) / 4
+        self.box.copy_(torch.stack([self.box[0].minimum(least - margin), self.box[1].maximum(most + margin)]))
+
     def _own(self, states: Tensor, actions: Tensor | None) -> Tensor:
+        states = self._states(states).clamp(*self.box)
         if actions is None:
-            return self._states(states)
-        return torch.cat([self._states(states), 4 * (actions - self.low) / (self.high - self.low) - 2], -1)
+            return states
+        return torch.cat([states, 4 * (actions - self.low) / (self.high - self.low) - 2], -1)
 
     def _outputs(self, clock: Tensor, states: Tensor, actions: Tensor | None, crowd: Crowd) -> Tensor:
         own, others, size = self._own(states, actions), self._own(*crowd), len(self.waves)
@@ -137,7 +154,8 @@ class ContinuousReward(_Surface):
 
     def calibrate(self, episodes: Episodes) -> None:
         super().calibrate(episodes)
-        _standardise(episodes.rewards[:, : max(self.sizes[0] - 1, 1)].reshape(-1, 1), self.offset, self.scale)
+        if self.is_new:
+            _standardise(episodes.rewards[:, : max(self.sizes[0] - 1, 1)].reshape(-1, 1), self.offset, self.scale)
 
     def forward(self, t: Tensor, state: Tensor, action: Tensor, crowd: Crowd) -> Tensor:
         """Return `[..., N]`."""
@@ -152,8 +170,9 @@ class ContinuousEnding(_Surface):
 
     def calibrate(self, episodes: Episodes) -> None:
         super().calibrate(episodes)
-        _standardise(episodes.rewards[:, -1].reshape(-1, 1), self.offset, self.scale)
-        self.offset -= episodes.rewards[:, : max(self.sizes[0] - 1, 1)].mean()
+        if self.is_new:
+            _standardise(episodes.rewards[:, -1].reshape(-1, 1), self.offset, self.scale)
+            self.offset -= episodes.rewards[:, : max(self.sizes[0] - 1, 1)].mean()
 
     def forward(self, state: Tensor, crowd: Crowd) -> Tensor:
         """Return `[..., N]`."""
@@ -169,8 +188,8 @@ class ContinuousTransition(_Surface):
 
     def calibrate(self, episodes: Episodes) -> None:
         super().calibrate(episodes)
-        changes = episodes.states.diff(dim=1).flatten(0, 2)
-        _standardise(changes, self.offset, self.scale, otherwise=1e-3 * self.spread)
+        if self.is_new:
+            _standardise(episodes.states.diff(dim=1).flatten(0, 2), self.offset, self.scale, 1e-3 * self.spread)
 
     def moments(self, t: Tensor, state: Tensor, action: Tensor, crowd: Crowd) -> tuple[Tensor, Tensor]:
         """Return the next states' means and deviations, both `[..., N, D]`."""

@@ -34,9 +34,9 @@ def model_of(player: Player, reward: nn.Module | None = None, transition: nn.Mod
 
 
 def calibrate(module: nn.Module, episodes: Episodes) -> None:
-    """Give the ready-made networks in a module their units, unless they have been trained in some."""
+    """Show new episodes to the ready-made networks in a module."""
     for part in module.modules():
-        if isinstance(part, Network) and not part.last.weight.any():
+        if isinstance(part, Network):
             part.calibrate(episodes)
 
 

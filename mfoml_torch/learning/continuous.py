@@ -169,8 +169,8 @@ class ContinuousLearner(Learner):
             own = [tuple(self._explored(count, generator, self._scheduled(_EXPLORING)))] if count else []
         parts = [part for own in ranks.gathered(self.trainer, own) for part in own]
         played = Episodes(*(torch.cat(x).to(self.unit) for x in zip(*parts, strict=True)))
+        calibrate(self.policy if known else self, played)
         if not number:
-            calibrate(self.policy if known else self, played)
             self.unit.copy_(played.rewards.abs().mean().clamp(min=1e-30))
         follow = torch.arange(played.rewards.shape[-1], device=self.device) % STRIDE > 0
         follow = follow | ~follow.any()
