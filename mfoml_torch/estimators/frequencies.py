@@ -13,7 +13,7 @@ from torch import Tensor
 _FEWEST = 200
 # In fewer trials most rare outcomes are missed, and shrinking the others would hand their share to the common one.
 _FEWEST_TRIALS = 20
-_MOST_VALUES, _CANDIDATES, _ROUNDS = 8, 32, 10
+_MOST_VALUES, _CANDIDATES, _ROUNDS = 8, 32, 4
 
 
 def shrunk(counts: Tensor) -> Tensor:

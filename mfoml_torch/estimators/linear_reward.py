@@ -13,14 +13,15 @@ from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.equations import crowd
 from mfoml_torch.engine.modes import as_list
+from mfoml_torch.engine.tables import blocks
 from mfoml_torch.estimators import features
 from mfoml_torch.estimators.estimator import Estimator, as_features
 from mfoml_torch.estimators.experience import Experience
-from mfoml_torch.estimators.regression import GROWTH, Regression, due
+from mfoml_torch.estimators.regression import Regression, due
 
 _MAX_FEATURES = 1600
-_MAX_PASSES = 6
-# With more features in use a pass takes up to a second, so choices are rarer, and all but the first make do with one.
+_MAX_PASSES = 4
+# With more features in use a pass takes up to a second, so all choices but the first make do with one.
 _DEAR_FEATURES = 400
 _OUTLIER = 300
 _CHUNK_ENTRIES = 2**22
@@ -153,8 +154,7 @@ class LinearReward(Estimator):
         size, columns = max(1, _CHUNK_ENTRIES // per_episode), self._columns()
         for first in range(0, len(experience), size):
             self._add(experience[first : first + size], columns)
-        growth = GROWTH ** (2 if self._n_in_use() > _DEAR_FEATURES else 1)
-        choose, first = due(self.counts.sum(), self.chosen_at, growth), not self.chosen_at
+        choose, first = due(self.counts.sum(), self.chosen_at), not self.chosen_at
         for _ in range(_MAX_PASSES):
             before = torch.cat([self.ratios, self.offset_ratio[None]]) > 0
             self._fit(choose, columns)
@@ -213,14 +213,17 @@ class LinearReward(Estimator):
         sums = sums - counts * self.references
         self.squares += (sums.square() / counts).nansum()
         self.samples += (counts > 0).sum()
-        for t in range(flow.shape[1]):
-            seen, crowds = counts[:, t].any(0), cache(partial(crowd, flow=flow[:, t]))
-            bases = [self._basis(term, flow[:, t], crowds).expand(*flow[:, t].shape, -1) for term in self.terms]
-            rows, columns = torch.cat(bases, -1).flatten(1, 2).transpose(0, 1)[seen], all_columns[t, seen]
-            weighted = rows * counts[:, t, seen].T.unsqueeze(-1)  # [pairs, E, k]
-            _add_products(self.gram, (columns, columns), weighted, rows)
-            self.moments.index_add_(0, columns.flatten(), (sums[:, t, seen].T.unsqueeze(1) @ rows).flatten())
-            self.feature_sums[t, seen] += weighted.sum(1)
+        crowds = cache(partial(crowd, flow=flow))
+        tables, order = _by_kind({term: self._basis(term, flow, crowds) for term in self.terms}, flow)
+        pairs, steps = counts.any(0).T.nonzero().T
+        for part in blocks(len(pairs), len(flow) * len(order), _CHUNK_ENTRIES // 4):
+            t, pair = steps[part], pairs[part]
+            state, action = pair // flow.shape[-1], pair % flow.shape[-1]
+            rows = torch.cat([table[t, state, action] for table in tables], -1)  # [cells, E, k]
+            weighted, columns = rows * counts[:, t, pair].T.unsqueeze(-1), all_columns[t, pair][:, order]
+            _add_products(self.gram, weighted, rows, columns, pair, int((~self._timed()).sum()))
+            self.moments.index_add_(0, columns.flatten(), (sums[:, t, pair].T.unsqueeze(1) @ rows).flatten())
+            self.feature_sums[t[:, None], pair[:, None], order] += weighted.sum(1)
         self.counts += counts.sum(0)
         self.reward_sums += sums.sum(0)
 
@@ -233,7 +236,7 @@ class LinearReward(Estimator):
         # An offset takes this part of its cell's summed residual.
         taken, gram = self.offset_ratio / (1 + self.offset_ratio * self.counts), self.gram.clone()
         if self.offset_ratio > 0:
-            self._take_off(gram, columns, taken)
+            self._take_off(gram, columns, taken, self._by_feature((self.ratios > 0) | choose))
         removed = (shift + taken * reward_sums).unsqueeze(-1) * self.feature_sums
         moments = self.moments.index_add(0, columns.flatten(), -removed.flatten())
         problem = Regression(
@@ -255,17 +258,24 @@ class LinearReward(Estimator):
         # Uncapped, the offsets would leave nothing but rounding to the other terms.
         self.offset_ratio = ratio[0].clamp(max=1e5 / self.counts.max())
 
-    def _take_off(self, gram: Tensor, columns: Tensor, taken: Tensor) -> None:
-        """Subtract from `gram` each cell's summed features times themselves, and times `taken` `[T, S·A]`."""
-        timed = torch.cat([columns.new_full(shape[-1:], "t" in term.axes) for term, shape in self.terms.items()]).bool()
-        # Most features meet the same weights at every step, so their products are summed before they are scattered.
-        sums, lasting = self.feature_sums[..., ~timed].transpose(0, 1), columns[0][:, ~timed]
-        _add_products(gram, (lasting, lasting), -taken.T.unsqueeze(-1) * sums, sums)
-        seen = self.counts > 0
-        sums, columns, crossed = self.feature_sums[seen].unsqueeze(1), columns[seen], torch.zeros_like(gram)
-        halved = torch.where(timed, sums / 2, sums)  # the transpose adds the other half
-        _add_products(crossed, (columns[:, timed], columns), taken[seen].view(-1, 1, 1) * sums[..., timed], halved)
-        gram -= crossed + crossed.T
+    def _take_off(self, gram: Tensor, columns: Tensor, taken: Tensor, wanted: Tensor) -> None:
+        """Subtract from `gram` each cell's summed features times themselves, and times `taken` `[T, S·A]`.
+
+        Only the features that are `wanted` `[k]` take part.
+        """
+        pair, t = self.counts.T.nonzero().T
+        lasting, timed = ((wanted & x).nonzero()[:, 0] for x in (~self._timed(), self._timed()))
+        sums, columns = (x[..., torch.cat([lasting, timed])][t, pair] for x in (self.feature_sums, columns))
+        _add_products(gram, (-taken[t, pair, None] * sums)[:, None], sums[:, None], columns, pair, len(lasting))
+
+    def _timed(self) -> Tensor:
+        """Return `[k]`, which of a cell's features meet other weights at each step."""
+        return self._by_feature(self.ratios.new_tensor(["t" in term.axes for term in self.terms]) > 0)
+
+    def _by_feature(self, by_term: Tensor) -> Tensor:
+        return by_term.repeat_interleave(
+            torch.tensor([shape[-1] for shape in self.terms.values()], device=by_term.device)
+        )
 
     def _baseline(self) -> Tensor:
         """Return `[T, S·A]`, what is taken off before the fit, since a large constant or penalty would drown the rest.
@@ -284,9 +294,32 @@ def _dot(weights: Tensor, basis: Tensor) -> Tensor:
     return (weights * basis)[..., 0] if basis.shape[-1] == 1 else torch.einsum("...k,...k->...", weights, basis)
 
 
-def _add_products(gram: Tensor, places: tuple[Tensor, Tensor], left: Tensor, right: Tensor) -> None:
-    """Add each `left`ᵀ `right`, from `[n, E, j]` and `[n, E, k]`, to `gram` at rows `[n, j]` and columns `[n, k]`."""
-    size = max(1, _CHUNK_ENTRIES // max(left.shape[-1] * right.shape[-1], 1))
-    for rows, columns, one, two in zip(*(x.split(size) for x in (*places, left, right)), strict=True):
-        entries = rows.unsqueeze(-1) * len(gram) + columns.unsqueeze(-2)
-        gram.view(-1).scatter_add_(0, entries.flatten(), (one.mT @ two).flatten())
+def _by_kind(bases: dict[_Term, Tensor], flow: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Join the `bases` that read the same axes of a flow `[E, T, S, A]`, so that they are looked up at once.
+
+    Returns views `[T, S, A, E, j]`, with those of timed terms last, and the place `[k]` that each feature had.
+    """
+    sizes = [basis.shape[-1] for basis in bases.values()]
+    kinds: dict[tuple[bool, torch.Size], list[tuple[Tensor, Tensor]]] = {}
+    for (term, basis), places in zip(
+        bases.items(), torch.arange(sum(sizes), device=flow.device).split(sizes), strict=True
+    ):
+        kinds.setdefault(("t" in term.axes, basis.shape[:-1]), []).append((basis, places))
+    groups = [kinds[kind] for kind in sorted(kinds)]
+    tables = [torch.cat([basis for basis, _ in group], -1).expand(*flow.shape, -1).movedim(0, -2) for group in groups]
+    return tables, torch.cat([places for group in groups for _, places in group])
+
+
+def _add_products(gram: Tensor, left: Tensor, right: Tensor, columns: Tensor, pair: Tensor, lasting: int) -> None:
+    """Add the symmetric `left`ᵀ `right` of n cells, from `[n, E, k]`, to `gram` at their `columns` `[n, k]`.
+
+    The cells are in the order of their `pair` `[n]`. The first `lasting` features meet the same weights at every step,
+    so a pair's products of those are summed before they are scattered.
+    """
+    entries, size, counts = gram.view(-1), len(gram), pair.unique_consecutive(return_counts=True)[1]
+    by_pair = (x[..., :lasting].flatten(0, 1).split((counts * x.shape[1]).tolist()) for x in (left, right))
+    for own, one, two in zip(columns[counts.cumsum(0) - 1, :lasting], *by_pair, strict=True):
+        entries.scatter_add_(0, own.add(own[:, None], alpha=size).flatten(), (one.T @ two).flatten())
+    crossed, rows = left[..., lasting:].mT @ right, columns[:, lasting:, None]
+    entries.scatter_add_(0, (rows * size + columns[:, None]).flatten(), crossed.flatten())
+    entries.scatter_add_(0, (rows + size * columns[:, None, :lasting]).flatten(), crossed[..., :lasting].flatten())

@@ -92,7 +92,11 @@ class LinearTransition(Estimator):
         constant, *tables = self.weights.split(list(self.groups.values()), 1)
         kernel = constant[:, 0]
         for name, table, used in zip(list(self.groups)[1:], tables, as_list(self.ratios.any(0)[1:]), strict=True):
-            if used:
+            if used and name == "step":
+                kernel = kernel + table.transpose(0, 1)[t]
+            elif used and table.shape[1] == 1:
+                kernel = torch.addcmul(kernel, self._features(name, t, flow), table[:, 0])
+            elif used:
                 kernel = kernel + torch.einsum("...pf,pfn->...pn", self._features(name, t, flow), table)
         # A trace of the constant keeps a row from vanishing far from the data.
         kernel = torch.maximum(kernel, 1e-9 * constant[:, 0].abs())
@@ -116,7 +120,7 @@ class LinearTransition(Estimator):
         # The least error keeps a handful of moves from being fitted exactly.
         problem = Regression(self.gram, self.moments / scale, squares, samples, outputs, 2 * outputs, sizes)
         # A large game whose moves have shown no feature so far is asked less often.
-        growth = 1.9 if self.gram.numel() > _MAX_ENTRIES / 8 and not self.ratios[:, 1:].any() else GROWTH
+        growth = GROWTH ** (2 if self.gram.numel() > _MAX_ENTRIES / 8 and not self.ratios[:, 1:].any() else 1)
         for _ in range(_MAX_PASSES if due(samples.sum(), self.chosen_at, growth) else 0):
             before, self.ratios, self.chosen_at = self.ratios.any(0), problem.improved(self.ratios), samples.sum()
             self.ratios[outputs == 0, 1:] = 0
@@ -183,20 +187,20 @@ class LinearTransition(Estimator):
         flow, pair, entry, count = (
             x[:, :-1].flatten(0, 1) for x in (experience.flow, experience.pair, experience.next_state, experience.count)
         )
-        if not len(flow):
+        if not count.any():
             return
         if self.successors is not None:
             successors = self.successors.expand(flow.shape[-2] // (self.n_populations or 1), self.n_actions, -1)
             entry = matching_entries(successors, pair, entry, count).byte().argmax(-1)
-        n_pairs, _, width = self.moments.shape
+        width, (seen, pair) = self.moments.shape[-1], _numbered(pair, count, len(self.moments))
         steps = torch.arange(len(flow), device=flow.device).unsqueeze(-1)
-        moves = self.moments.new_zeros(n_pairs, len(flow), width)
+        moves = self.moments.new_zeros(len(seen), len(flow), width)
         moves.view(-1).index_add_(0, ((pair * len(flow) + steps) * width + entry).flatten(), count.flatten().double())
         t = steps[:, 0] % (experience.flow.shape[1] - 1)
         groups = [self._features(name, t, flow.double()).transpose(0, 1) for name in self.groups]
-        rows = torch.cat([group.expand(n_pairs, -1, -1) for group in groups], -1)  # [S·A, steps, features]
-        self.gram.baddbmm_((rows * moves.sum(-1, keepdim=True)).mT, rows)
-        self.moments.baddbmm_(rows.mT, moves)
+        rows = torch.cat([x[seen] if len(x) > 1 else x.expand(len(seen), -1, -1) for x in groups], -1)
+        self.gram.index_add_(0, seen, (rows * moves.sum(-1, keepdim=True)).mT @ rows)
+        self.moments.index_add_(0, seen, rows.mT @ moves)
 
     def _guess(self) -> Tensor:
         """Return the rows `[S·A, S or K]` for pairs that were never seen."""
@@ -215,3 +219,9 @@ class LinearTransition(Estimator):
         rows = alike * pooled.gather(1, jumps) + 1e-12 * (jumps == n_states)
         rows = rows.unflatten(1, (n_states, -1)).transpose(0, 1).flatten(0, 1)
         return checks.normalised(torch.where(rows.any(-1, keepdim=True), rows, 1))
+
+
+def _numbered(pair: Tensor, count: Tensor, n_pairs: int) -> tuple[Tensor, Tensor]:
+    """Return the pairs that some record counts, and each record's place among those."""
+    seen = count.new_zeros(n_pairs).index_add_(0, pair.flatten(), count.flatten()) > 0
+    return seen.nonzero()[:, 0], (seen.cumsum(0) - 1).clamp(min=0)[pair]

@@ -6,7 +6,8 @@ leaves the group out. The noise's variance is profiled out, so nothing depends o
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from torch import Tensor
 _THRESHOLD = 3.0
 # The largest ratio times the largest entry of the Gram matrix. Beyond it, rounding would outweigh the prior.
 _LOOSEST = 11
-GROWTH = 1.15
+# The groups are chosen again once the data have grown by this factor.
+GROWTH = 1.9
 
 
 @dataclass(frozen=True)
@@ -46,20 +48,37 @@ class Regression:
         largest = torch.stack([diagonal.max() for diagonal in diagonals]).clamp(min=1e-12)
         ratios = torch.minimum(ratios, 10.0**_LOOSEST / largest)
         ratios[:, 0] = 10.0**_LOOSEST / largest[0]
-        start, factors = self.sizes[0], None
-        for group, size in list(enumerate(self.sizes))[1:]:
-            if factors is None or ratios[:, group].any():
-                ratios[:, group] = 0
-                factors = self._factors(ratios)
-            own, start = slice(start, start + size), start + size
-            # These are the parts of the group's features, and of the targets, that the other groups explain.
-            features, targets = _whitened(self.gram[..., own], *factors), _whitened(self.moments, *factors)
-            curvatures, axes = torch.linalg.eigh(self.gram[:, own, own] - features.mT @ features)
-            pulls = axes.mT @ (self.moments[:, own] - features.mT @ targets)
-            unexplained = self.squares - targets.square().sum((1, 2))
-            ratios[:, group] = self.best_ratio(curvatures, pulls.square().sum(-1), unexplained, largest[group])
-            factors = None if ratios[:, group].any() else factors
+        self._improve(ratios, largest, 0)
         return ratios
+
+    def _improve(self, ratios: Tensor, largest: Tensor, first: int) -> None:
+        """Improve in place the `ratios` of its groups, which are counted from `first`.
+
+        Each half of the groups in turn gets what the other half leaves, so a pass costs a few factorisations.
+        """
+        if len(self.sizes) == 1:
+            if first:
+                curvatures, axes = torch.linalg.eigh(self.gram)
+                pulls = (axes.mT @ self.moments).square().sum(-1)
+                ratios[:, 0] = self.best_ratio(curvatures, pulls, self.squares, largest[first])
+            return
+        middle = min(range(1, len(self.sizes)), key=lambda k: abs(2 * sum(self.sizes[:k]) - sum(self.sizes)))
+        for own in (slice(0, middle), slice(middle, len(self.sizes))):
+            others = ratios.clone()
+            others[:, own] = 0
+            self._left_by(others, own)._improve(ratios[:, own], largest, first + own.start)
+
+    def _left_by(self, ratios: Tensor, groups: slice) -> Self:
+        """Return the problem of some `groups`, less what others explain at their `ratios`: its Schur complement."""
+        own, factors = slice(sum(self.sizes[: groups.start]), sum(self.sizes[: groups.stop])), self._factors(ratios)
+        features, targets = _whitened(self.gram[..., own], *factors), _whitened(self.moments, *factors)
+        return replace(
+            self,
+            gram=self.gram[:, own, own].baddbmm(features.mT, features, alpha=-1),
+            moments=self.moments[:, own] - features.mT @ targets,
+            squares=self.squares - targets.square().sum((1, 2)),
+            sizes=self.sizes[groups],
+        )
 
     def best_ratio(self, curvatures: Tensor, pulls: Tensor, unexplained: Tensor, largest: Tensor) -> Tensor:
         """Return the best ratio `[B]` for k orthogonal features, given what the others leave `unexplained` `[B]`.
@@ -92,7 +111,7 @@ class Regression:
         scale = ratios.sqrt().repeat_interleave(torch.tensor(self.sizes, device=ratios.device), -1)
         used = scale.any(0).nonzero()[:, 0]
         scale = scale[:, used, None]
-        matrix = scale * self.gram[:, used.unsqueeze(-1), used] * scale.mT
+        matrix = self.gram.index_select(1, used).index_select(2, used).mul_(scale).mul_(scale.mT)
         # In sums over millions of agents, rounding can outweigh a loose prior, which is then tightened.
         for ridge in (10.0**power for power in range(_LOOSEST)):
             matrix.diagonal(0, 1, 2).add_(ridge)
