@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -22,6 +22,7 @@ from mfoml_torch.solvers.goal import Goal
 from mfoml_torch.solvers.methods.accelerated_mirror_descent import AcceleratedMirrorDescent
 from mfoml_torch.solvers.methods.newton import Newton
 from mfoml_torch.solvers.solution import Solution
+from mfoml_torch.solvers.trust import distance, exploring, revised, while_jammed
 
 # What one solve may spend on Newton's steps: entries of flows that pass through the modules for their derivatives, and
 # operations of factorisation. Each takes about a second, the former with a small network.
@@ -35,16 +36,38 @@ _OF_LAST, _OF_LAST_FIRST_ORDER, _TIGHTEST, _LOOSEST = 0.02, 0.15, 1e-7, 3e-3
 _STRIDES = 3
 # The mean of the descent's flows is tried once in so many steps.
 _AVERAGED = 10
+# A game that has been fitted k times has just moved by about 1/√k of its own error, so later solves may be rougher.
+# Their share grows by this each time, up to a limit, and after the first few their steps fall as 1/k.
+_LOOSENING, _MOST_LOOSENING, _FULL_SOLVES, _FEWEST_STEPS = 0.03, 0.15, 3, 20
+# From then on, this share of the last exploitability is spent on trying the actions that are out of use.
+# A solve that leaves more than the second share could not win that back, and spends nothing.
+_EXPLORING, _SOLVED = 0.3, 0.25
+# A solve that leaves this share of the exploitability is tried again only once in so many, or if the game has moved.
+_FRUITLESS, _RETRIED, _MOVED = 0.9, 3, 1.5
 
 _exploitability = attrgetter("exploitability")
 
 
 @dataclass(frozen=True)
 class FullSolveState(State):
-    """Counts the solves, since the radius shrinks with them, and tells whether the last one went that far."""
+    """What the last solve leaves to the next.
+
+    Attributes:
+        solves: How many there were, since the radius shrinks with them.
+        at_edge: Whether it went that far.
+        trust: The share of the way to its solution that it took.
+        aim: That solution `[N, S, A]`, unless it went all the way.
+        before, forecast: The exploitabilities at its start and at its end.
+        step_size: That of its mirror descent, if this got anywhere.
+    """
 
     solves: int = 0
     at_edge: bool = False
+    trust: float = 1.0
+    aim: Tensor | None = None
+    before: float = math.inf
+    forecast: float = 0.0
+    step_size: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +83,10 @@ class FullSolve(Method[FullSolveState]):
     step, before and after. Their divergence is Σ (x − y) · log((x + 1/n) / (y + 1/n)), in which emptying a place counts
     as much as crowding one. The distance is the root of the worst step's divergence for the states, plus the worst
     step's for the actions.
+
+    With a `radius`, it also goes only a share of the way to its solution. That share shrinks when the next game shows
+    that the move went too far, and grows when it shows that more would have been better. Later solves are rougher,
+    and keep a trace of every action.
 
     Args:
         max_steps: The most steps of each solve.
@@ -80,82 +107,110 @@ class FullSolve(Method[FullSolveState]):
         return FullSolveState(start.policy, start.flow)
 
     def step(self, game: Game, state: FullSolveState) -> FullSolveState:
-        is_cautious = hasattr(getattr(game, "reward", None), "extrapolation_cost")
-        return super().step(replaced(game, reward=_Cautious(game.reward)) if is_cautious else game, state)
+        return super().step(cautious(game), state)
 
     @constant
     def _step(self, problem: Problem, state: FullSolveState) -> FullSolveState:
-        start, solves = problem.evaluate(state.policy), getattr(state, "solves", 0) + 1
-        radius, typical = (
-            (self.radius or math.inf) / math.sqrt(solves),
-            problem.structure.duration * problem.structure.scale,
+        last = state if isinstance(state, FullSolveState) else FullSolveState(state.policy, state.flow)
+        start, solves = problem.evaluate(last.policy), last.solves + 1
+        if self.radius is None:
+            end = _Search(problem, start, start, self.max_steps).solved(at_edge=False)
+            return FullSolveState(end.policy, end.flow, solves)
+        now, fruitless = start.exploitability, last.aim is None and last.forecast > _FRUITLESS * last.before
+        if fruitless and solves % _RETRIED and now <= _MOVED * last.forecast:
+            return replace(last, flow=start.flow, solves=solves)
+        aim = start if last.aim is None else problem.evaluate(last.aim.to(start.policy))
+        trust = revised(last.trust, last.before, now, None if aim is start else aim.exploitability)
+        max_steps = min(max(self.max_steps * _FULL_SOLVES // solves, _FEWEST_STEPS), self.max_steps)
+        radius, loosening = self.radius / math.sqrt(solves), min(_LOOSENING * last.solves, _MOST_LOOSENING)
+        search = _Search(
+            problem, start, min(start, aim, key=_exploitability), max_steps, radius, loosening, last.step_size
         )
+        end = aim = search.solved(last.at_edge)
+        trust = min(trust, while_jammed(problem, start, aim))
+        if (fall := now - aim.exploitability) > trust * now:  # a solve that fell short has damped itself
+            end = _following(problem, torch.lerp(start.flow, aim.flow, trust * now / fall), aim.policy)
+        whole = end is aim
+        if solves > _FULL_SOLVES and aim.exploitability < _SOLVED * now:
+            end = exploring(problem, end, _EXPLORING * now)
+        kept = trust, None if whole else aim.policy, now, end.exploitability, search.step_size
+        return FullSolveState(end.policy, end.flow, solves, search.is_outside(aim), *kept)
 
-        def tolerance(share: float) -> float:
-            return min(max(share * start.exploitability, _TIGHTEST * typical), _LOOSEST * typical)
 
-        def attempt(solver: Method | None, steps: int) -> Solution:
-            limits = tolerance(_OF_LAST), min(steps, self.max_steps)
-            return drive(problem, Goal(), solver, state.policy, *limits, strict=False, progress=False)
+@dataclass
+class _Search:
+    """One solve, within a `radius` around the flow of `start`. Its methods set out from `first`."""
 
-        @cache
-        def descent() -> Evaluation:
-            return _descended(problem, start, tolerance(_OF_LAST_FIRST_ORDER), self.max_steps, radius)
+    problem: Problem
+    start: Evaluation
+    first: Evaluation
+    max_steps: int
+    radius: float = math.inf
+    loosening: float = 0.0
+    step_size: float | None = None
 
-        def ending_at(end: Evaluation) -> FullSolveState:
-            return FullSolveState(end.policy, end.flow, solves, distance(end.flow, start.flow) > radius)
-
-        # After a solve that ended at the edge, the next one is likely to, and Newton's would be wasted.
-        if not (steps := _newton_steps(problem)) or (getattr(state, "at_edge", False) and ending_at(descent()).at_edge):
-            return ending_at(descent())
+    def solved(self, at_edge: bool) -> Evaluation:
+        """Return where it ends. After a solve that ended `at_edge`, it is likely to, and Newton's would be wasted."""
+        if self.first.exploitability <= self._tolerance(_OF_LAST):
+            return self.first
+        if (at_edge and self.is_outside(self._descent)) or not (steps := _newton_steps(self.problem)):
+            return self._descent
         # A fitted game may have false equilibria far from the data, and the default's first move would jump to one.
-        if not (best := attempt(Newton(damping=1), steps)).converged:
-            best = min(best, attempt(None, steps - best.steps), key=_exploitability)
-        if (far := distance(best.flow, start.flow)) <= radius and best.converged:
-            return FullSolveState(best.policy, best.flow, solves)
-        found = problem.evaluate(best.policy)
-        if far > radius:
-            found = _following(problem, torch.lerp(start.flow, best.flow, radius / far), best.policy)
-        return ending_at(min(found, descent(), key=_exploitability))
+        if not (best := self._attempt(Newton(damping=1), steps)).converged:
+            best = min(best, self._attempt(None, steps - best.steps), key=_exploitability)
+        found = self.problem.evaluate(best.policy)
+        if (far := distance(best.flow, self.start.flow)) <= self.radius and best.converged:
+            return found
+        if far > self.radius:
+            found = _following(self.problem, torch.lerp(self.start.flow, best.flow, self.radius / far), best.policy)
+        return min(found, self._descent, key=_exploitability)
+
+    def is_outside(self, end: Evaluation) -> bool:
+        """Tell whether a policy's flow is past the edge of the trust region."""
+        return distance(end.flow, self.start.flow) > self.radius
+
+    def _tolerance(self, share: float) -> float:
+        typical = self.problem.structure.duration * self.problem.structure.scale
+        return min(max((share + self.loosening) * self.start.exploitability, _TIGHTEST * typical), _LOOSEST * typical)
+
+    def _attempt(self, solver: Method | None, steps: int) -> Solution:
+        limits = self._tolerance(_OF_LAST), min(steps, self.max_steps)
+        return drive(self.problem, Goal(), solver, self.first.policy, *limits, strict=False, progress=False)
+
+    @cached_property
+    def _descent(self) -> Evaluation:
+        """The best policy of mirror descent, up to the first one past the edge of the trust region.
+
+        If none of those is better than `first` but a later one is far better, the way leads over a hill, so it takes
+        that first one past the edge all the same.
+        """
+        problem, first, tol = self.problem, self.first, self._tolerance(_OF_LAST_FIRST_ORDER)
+        method, best, edge = AcceleratedMirrorDescent(), first, None
+        state, mean = replace(method._init(problem, first), step_size=self.step_size), first.flow
+        for step in range(1, self.max_steps + 1):
+            if best.exploitability <= tol:
+                break
+            check_deadline()
+            moved = method._step(problem, state)
+            if distance(moved.flow, state.flow) > self.radius / _STRIDES:
+                state = replace(state, step_size=(moved.step_size or 0) / _STRIDES, velocity=None, run=0)
+                continue
+            state, here, mean = moved, problem.evaluate(moved.policy), torch.lerp(mean, moved.flow, 2 / (step + 1))
+            if step % _AVERAGED == 0 and here.exploitability > best.exploitability:  # it may circle its mean
+                here = min(here, _following(problem, mean, here.policy), key=_exploitability)
+            if not (outside := self.is_outside(here)) or not edge:
+                best, edge = min(best, here, key=_exploitability), here if outside else edge
+            if edge and outside and (best is not first or here.exploitability < first.exploitability / 2):
+                best = edge if best is first else best
+                break
+        self.step_size = state.step_size if best.exploitability < first.exploitability / 2 else None
+        return best
 
 
-def distance(one: Tensor, other: Tensor) -> float:
-    """Return how far two flows `[T, S, A]` are apart: in their states and in their actions, at the worst step of each.
-
-    It is the root of the Jeffreys divergence Σ (x − y) log(x / y), so emptying a place counts as much as crowding one.
-    An even share is added to x and y, so that the first few agents in a new place do not count for everything.
-    """
-    total = 0.0
-    for x, y in ((one.sum(axis), other.sum(axis)) for axis in (-1, -2)):
-        even = 1 / x.shape[-1]
-        total += ((x - y) * ((x + even) / (y + even)).log()).sum(-1).max().item()
-    return math.sqrt(max(total, 0))
-
-
-def _descended(problem: Problem, start: Evaluation, tol: float, max_steps: int, radius: float) -> Evaluation:
-    """Follow mirror descent, and return its best policy up to the first one past the edge of the trust region.
-
-    If none of those is better than `start` but a later one is far better, the way leads over a hill, so it takes that
-    first one all the same.
-    """
-    method, best, edge = AcceleratedMirrorDescent(), start, None
-    state, mean = method._init(problem, start), start.flow
-    for step in range(1, max_steps + 1):
-        if best.exploitability <= tol:
-            break
-        check_deadline()
-        moved = method._step(problem, state)
-        if distance(moved.flow, state.flow) > radius / _STRIDES:
-            state = replace(state, step_size=(moved.step_size or 0) / _STRIDES, velocity=None, run=0)
-            continue
-        state, here, mean = moved, problem.evaluate(moved.policy), torch.lerp(mean, moved.flow, 2 / (step + 1))
-        if step % _AVERAGED == 0 and here.exploitability > best.exploitability:  # the iterates may circle their mean
-            here = min(here, _following(problem, mean, here.policy), key=_exploitability)
-        if (inside := distance(here.flow, start.flow) <= radius) or not edge:
-            best, edge = min(best, here, key=_exploitability), edge if inside else here
-        if edge and not inside and here.exploitability < start.exploitability / 2:
-            return edge if best is start else best
-    return best
+def cautious(game: Game) -> Game:
+    """Return a game with its reward's `extrapolation_cost` taken off, if that has one."""
+    has_cost = hasattr(getattr(game, "reward", None), "extrapolation_cost")
+    return replaced(game, reward=_Cautious(game.reward)) if has_cost else game
 
 
 def _following(problem: Problem, flow: Tensor, policy: Tensor) -> Evaluation:
