@@ -20,16 +20,21 @@ def scatter(counts: Tensor, sums: Tensor) -> Tensor:
     return torch.stack([squares, ((counts > 0).sum(0) - 1).clamp(min=0)])
 
 
+def variances(scattered: Tensor) -> Tensor:
+    """Return the variance `[T, S, A]` of one reward, from a `scatter`. It is 0 if that shows none."""
+    squares, freedom = scattered
+    result = (squares.sum() / freedom.sum()).nan_to_num().expand_as(squares)
+    for axes in _POOLS:  # a cell that was seldom seen borrows from those like it
+        shown, n = (x.sum(axes, keepdim=True) if axes else x for x in (squares / result, freedom))
+        result = result * (shown.nan_to_num() + _PRIOR) / (n + _PRIOR)
+    return result
+
+
 def weights(scattered: Tensor, counts: Tensor) -> Tensor:
     """Return a weight `[T, S, A]` for each cell's squared error, from a `scatter`. It is about 1 where `counts` are.
 
     It falls as 1/σ, and not as 1/σ². Noisy rewards tend to be large ones, whose fit would else be neglected.
     """
-    squares, freedom = scattered
-    pooled = squares.sum() / freedom.sum()
-    variances = torch.ones_like(squares)
-    for axes in _POOLS:  # a cell that was seldom seen borrows from those like it
-        shown, n = (x.sum(axes, keepdim=True) if axes else x for x in (squares / pooled / variances, freedom))
-        variances = variances * (shown.nan_to_num() + _PRIOR) / (n + _PRIOR)
-    typical = (counts * variances.sqrt()).sum() / counts.sum()
-    return (variances / typical**2 + _FLOOR).rsqrt()
+    found = variances(scattered)
+    typical = (counts * found.sqrt()).sum() / counts.sum()
+    return ((found / typical**2).nan_to_num(1) + _FLOOR).rsqrt()
