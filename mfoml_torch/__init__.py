@@ -37,6 +37,7 @@ from mfoml_torch.solvers.methods.newton import Newton
 from mfoml_torch.solvers.methods.path_following import PathFollowing
 from mfoml_torch.solvers.methods.prior_descent import PriorDescent
 from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.sampled_mirror_descent import SampledMirrorDescent
 from mfoml_torch.solvers.projection.osqp import OSQPProjection
 from mfoml_torch.solvers.projection.polytope import ProjectionError
 from mfoml_torch.solvers.projection.qpth import QPTHProjection
@@ -121,6 +122,7 @@ __all__ = [
     "QPTHProjection",
     "Record",
     "RegretMonitor",
+    "SampledMirrorDescent",
     "Shocks",
     "Solution",
     "Solver",

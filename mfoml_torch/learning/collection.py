@@ -11,10 +11,14 @@ from mfoml_torch.estimators.experience import Experience
 from mfoml_torch.estimators.losses import steps_of
 from mfoml_torch.game.layout import Layout
 from mfoml_torch.simulation.checked import CheckedEnvironment
+from mfoml_torch.simulation.deviation.counted import Counted
 from mfoml_torch.simulation.deviation.interval import Evidence
 from mfoml_torch.simulation.deviation.tally import Tally, Visits, as_array
 from mfoml_torch.simulation.environment import Environment
 from mfoml_torch.simulation.sampling import empirical_flow, tally
+
+# An advantage that was counted in so many visits is halved.
+_PRIOR_VISITS = 2
 
 
 class Collector(CheckedEnvironment):
@@ -43,6 +47,18 @@ class Collector(CheckedEnvironment):
 
     def gain_in(self, played: Experience, policy: Tensor) -> float:
         """Return the estimate of `deviation_gain` from episodes in which `policy` was `played`."""
+        counted = self._tally(played)
+        return Evidence(counted, as_array(policy).reshape(counted.allowed.shape)).estimate()
+
+    def advantages_in(self, played: Experience, policy: Tensor) -> tuple[Tensor, Tensor]:
+        """Return flat tables of the advantages that they show, drawn toward 0 where visits are few, and the visits."""
+        problem = Counted(counted := self._tally(played), as_array(policy).reshape(counted.allowed.shape))
+        advantages = problem.own.q - problem.own.values[:-1].repeat(self.n_actions)
+        advantages *= problem.count / (problem.count + _PRIOR_VISITS)
+        shape = self.layout.flat(policy).shape
+        return policy.new_tensor(advantages).view(shape), policy.new_tensor(problem.count).view(shape)
+
+    def _tally(self, played: Experience) -> Tally:
         counted, nodes = Tally(self), as_array(steps_of(self.tree, played)) * (not self.stationary)
         columns = [as_array(x) for x in (played.pair, played.next_state, played.count, played.reward_sum)]
         for t in range(self.horizon):
@@ -53,7 +69,7 @@ class Collector(CheckedEnvironment):
             visits = Visits(episode, np.zeros_like(episode), pair, arrival, count, count * means, count * means**2)
             counted.note_extremes(nodes[episode, t], pair, means)
             counted.add(t, visits, nodes, np.zeros(len(played)))
-        return Evidence(counted, as_array(policy).reshape(counted.allowed.shape)).estimate()
+        return counted
 
     def _play_batch(self, policies: Tensor, n_episodes: int, generator: torch.Generator) -> tuple[Experience, Tensor]:
         explorer = torch.randint(self.n_agents, (n_episodes, 1), generator=generator).to(policies.device)

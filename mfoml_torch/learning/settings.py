@@ -19,6 +19,7 @@ from mfoml_torch.solvers.methods.newton import Newton
 from mfoml_torch.solvers.methods.path_following import PathFollowing
 from mfoml_torch.solvers.methods.prior_descent import PriorDescent
 from mfoml_torch.solvers.methods.projected_ascent import ProjectedAscent
+from mfoml_torch.solvers.methods.sampled_mirror_descent import SampledMirrorDescent
 from mfoml_torch.storage import files, saving
 
 # A file can name these, and nothing else, to be built.
@@ -35,6 +36,7 @@ _SOLVERS: dict[str, Any] = {
         PathFollowing,
         PriorDescent,
         ProjectedAscent,
+        SampledMirrorDescent,
     )
 }
 _OPTIMIZERS = {
