@@ -8,6 +8,7 @@ population:
 
 model:
   observe: all # learn from every agent's steps
+  correct: true # add the mean errors of recent play to the fitted game
   reward: mfoml_torch.AdaptiveReward
   transition: mfoml_torch.LinearTransition
   solver: # solve the fitted game in each iteration

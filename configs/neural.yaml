@@ -8,6 +8,7 @@ population:
 
 model:
   observe: all
+  correct: true # so that the networks' errors do not stay in the policy
   solver: FullSolve
   reward:
     class_path: mfoml_torch.MLPReward # or MonotoneReward, or your own, such as my_file.MyNet

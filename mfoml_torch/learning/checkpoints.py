@@ -1,17 +1,31 @@
 """Fitting a checkpoint to the learner that it is loaded into, and leaving the data out of one."""
 
+import io
+import os
+from contextlib import nullcontext
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import Tensor
 
 from mfoml_torch.estimators.estimator import abilities
 from mfoml_torch.game.game import Game
 from mfoml_torch.game.layout import Layout
 from mfoml_torch.game.shocks import Shocks
+from mfoml_torch.storage import files
+from mfoml_torch.storage.upgrade import upgrade
 
 _START_ANEW = "To change that, start a new learner with initial_policy=load_policy(path)."
 _STORE = "fitter.store."
+
+
+def read(source: Any, weights_only: bool) -> tuple[bytes, dict[str, Any]]:
+    """Return the bytes of a path, a URL or an open file, and the checkpoint in them, in today's form."""
+    is_path = isinstance(source, str | os.PathLike)
+    with get_filesystem(source).open(source, "rb") if is_path else nullcontext(source) as file:
+        contents = file.read()
+    return contents, upgrade(files.parsed(io.BytesIO(contents), str(source), weights_only))
 
 
 def check_environment(stored: dict[str, Any], model: Game, n_agents: int) -> None:

@@ -24,6 +24,7 @@ class Iteration:
         rate_factors: The estimators that take gradient steps in it, each with its factor of the learning rate.
         losses: Those of its minibatches so far.
         batches: How many minibatches the optimiser has stepped on.
+        played: The tensors of its episodes, if its end needs them.
     """
 
     number: int
@@ -32,6 +33,7 @@ class Iteration:
     rate_factors: dict[str, float]
     losses: dict[str, list[float]] = field(default_factory=dict)
     batches: int = 0
+    played: dict[str, Tensor] = field(default_factory=dict)
 
 
 class IteratingModule(Learner):

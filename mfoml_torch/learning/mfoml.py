@@ -5,12 +5,10 @@ import dataclasses
 import io
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import IO, Any, Self
 
 import torch
 from lightning.fabric.utilities import move_data_to_device
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import Callback, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
@@ -18,29 +16,27 @@ from torch import Tensor, nn
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.modes import constant, derived_seed, seeded
-from mfoml_torch.estimators.adaptive import AdaptiveReward
-from mfoml_torch.estimators.estimator import abilities, prepare_all
+from mfoml_torch.estimators.estimator import abilities
 from mfoml_torch.estimators.experience import Experience
-from mfoml_torch.estimators.linear_transition import LinearTransition
 from mfoml_torch.estimators.losses import steps_of
-from mfoml_torch.estimators.shocks import LearntShocks, as_given, seeing
-from mfoml_torch.estimators.tabular import TabularReward, TabularTransition
 from mfoml_torch.game.flows import exploitability
-from mfoml_torch.game.game import Game
 from mfoml_torch.game.policies import as_policy, first_policy, uniform_policy
 from mfoml_torch.game.results import provisional
-from mfoml_torch.learning import checkpoints, fitting, ranks, settings
+from mfoml_torch.learning import checkpoints, fitting, modelling, presets, ranks, settings
 from mfoml_torch.learning.base import OutsideFit, trainer_of
 from mfoml_torch.learning.collection import Collector
+from mfoml_torch.learning.corrections import Corrections
 from mfoml_torch.learning.dashboard import Dashboard
 from mfoml_torch.learning.fitting import Fitter, MakeOptimizer
 from mfoml_torch.learning.loop import IteratingModule, Iteration
+from mfoml_torch.learning.stepping import plain_values, stepped
+from mfoml_torch.simulation.checked import CheckedEnvironment
 from mfoml_torch.simulation.deviation.gain import deviation_gain
 from mfoml_torch.simulation.environment import Environment
-from mfoml_torch.solvers.base import Solver, State, check_solver
-from mfoml_torch.solvers.full_solve import FullSolve
+from mfoml_torch.solvers.base import Solver, check_solver
 from mfoml_torch.solvers.methods.fbs import FBS
 from mfoml_torch.solvers.methods.mirror_descent import MirrorDescent
+from mfoml_torch.solvers.methods.sampled_mirror_descent import SampledMirrorDescent
 from mfoml_torch.storage import files, saving
 from mfoml_torch.storage.upgrade import upgrade, was_default
 
@@ -48,8 +44,6 @@ from mfoml_torch.storage.upgrade import upgrade, was_default
 _STORE, _MINIBATCH, _VALIDATION, _TEST, _JUDGING = 1, 2, 3, 4, 5
 # The fewest episodes by which `validate` and `test` judge the policy.
 _JUDGED_EPISODES = 200
-# Up to this many states, a dense transition is small, and quicker than a sparse one.
-_DENSE_STATES = 200
 
 
 class MFOML(IteratingModule):
@@ -97,6 +91,8 @@ class MFOML(IteratingModule):
         batch_size: The steps of episodes in a minibatch, each with all its observed agents. By default 64, or
             fewer in a large game.
         capacity: The most episodes kept for the gradient steps. By default 1,000, or what fits in 256 MiB.
+        correct: Whether the library's solvers get `model` with its mean errors in recent play added, as far as those
+            exceed their noise. An estimator's bias then no longer stays in the policy.
 
     Attributes:
         policy: The policy that the next iteration will play. It is `[T, S, A]`, without T in a stationary environment,
@@ -127,6 +123,7 @@ class MFOML(IteratingModule):
         fit_steps: int = 100,
         batch_size: int | None = None,
         capacity: int | None = None,
+        correct: bool = False,
     ) -> None:
         super().__init__()
         # Inside the collector, an environment that is a module stays out of the checkpoint and the optimiser.
@@ -137,14 +134,12 @@ class MFOML(IteratingModule):
         self.solver_steps = checks.whole_number("solver_steps", solver_steps)
         self.episodes = episodes if callable(episodes) else checks.whole_number("episodes", episodes)
         self.seed = checks.whole_number("seed", seed, 0)
-        self.model = self._estimated_game(
-            TabularReward() if reward is None else reward,
-            TabularTransition() if transition is None else transition,
-        )
+        self.correct, self._corrections = checks.flag("correct", correct), Corrections()
+        self.model = modelling.estimated_game(self._collector, reward, transition, self.seed)
         with torch.no_grad(), fitting.settled(self.model):
             first = self.model.layout.public(first_policy("initial_policy", self.model, initial_policy))
             self._first_state = self.solver.init(self.model, first)
-        self._solver_values = _plain_values(self._first_state)
+        self._solver_values = plain_values(self._first_state)
         self.register_buffer("policy", self._first_state.policy.clone())
         self.register_buffer("flow", self._first_state.flow.clone())
         self.register_buffer("visited", torch.zeros_like(self.policy, dtype=torch.bool))
@@ -179,21 +174,27 @@ class MFOML(IteratingModule):
             state_features: `[S, D]`, coordinates in which states that are alike, or affect each other, lie close.
             action_features: `[A, E]`, likewise for actions, such as the amount bought. By default their index.
         """
-        if state_features is not None and {"reward", "transition"} <= overrides.keys():
-            raise TypeError("state_features: would go unused. Give them to the reward and the transition instead.")
-        if action_features is not None and "reward" in overrides:
-            raise TypeError("action_features: would go unused. Give them to the reward instead.")
-        sizes = Collector(env, "all")
-        choices: dict[str, Any] = {"solver": FullSolve(100, radius=1.0), "observe": "all"}
-        choices["transition"] = LinearTransition(state_features, sparse=sizes.n_states > _DENSE_STATES)
-        if "reward" not in overrides:
-            choices["reward"] = AdaptiveReward(state_features, action_features=action_features)
-            # Its network works on states and not on pairs, so it can take fewer steps on larger minibatches.
-            choices |= {"fit_steps": 60, "batch_size": min(max(2**12 // sizes.initial.numel(), 8), 64)}
-            choices["capacity"] = min(max(2**20 // (sizes.horizon * sizes.initial.numel() * sizes.n_actions), 40), 1000)
+        choices = presets.model_based(CheckedEnvironment(env), state_features, action_features, overrides)
         learner = cls(env, episodes=episodes, seed=seed, **choices | overrides)
         learner._defaults = choices.keys() - overrides.keys()
         return learner
+
+    @classmethod
+    def model_free(
+        cls, env: Environment, *, episodes: int | Callable[[int], int] = 20, seed: int = 0, **overrides: Any
+    ) -> Self:
+        """Return the baseline, which fits no model of the crowd and has nothing to tune.
+
+        In each iteration it counts the policy's advantages from every agent's steps, and takes one step of
+        `SampledMirrorDescent`. Its `model` holds mean rewards and frequencies of moves for you to look at, and plays no
+        part in the policy. `overrides` are arguments of `MFOML`.
+
+        Args:
+            env: As for `MFOML`.
+            episodes: Likewise.
+            seed: Likewise.
+        """
+        return cls(env, episodes=episodes, seed=seed, **presets.model_free(CheckedEnvironment(env)) | overrides)
 
     @property
     def env(self) -> Environment:
@@ -234,10 +235,15 @@ class MFOML(IteratingModule):
         self.visited |= counts.sum_to_size(self.model.shape) > 0
         metrics = {"mean_return": returns.mean(), "pairs_visited": self.visited.sum() / self.model.allowed.sum()}
         metrics |= {f"{name}/fresh": loss for name, loss in losses.items()}
-        if not abilities(self.model.reward).is_table:
-            gain = returns.new_tensor(self._collector.gain_in(experience, self.policy))
-            metrics |= {"model_exploitability": self._model_exploitability(), "deviation_gain": gain}
-        return Iteration(number, self.episodes_played + len(experience), metrics, factors)
+        counts_advantages = isinstance(self.solver, SampledMirrorDescent)
+        if fitted := not abilities(self.model.reward).is_table:
+            metrics["model_exploitability"] = self._model_exploitability()
+        if fitted or counts_advantages:
+            metrics["deviation_gain"] = returns.new_tensor(self._collector.gain_in(experience, self.policy))
+        if counts_advantages:
+            self._solver_values["counted"] = self._collector.advantages_in(experience, self.policy)
+        played = experience.tensors() if self.correct else {}
+        return Iteration(number, self.episodes_played + len(experience), metrics, factors, played=played)
 
     def _minibatch_losses(self, iteration: Iteration, index: int) -> dict[str, Tensor]:
         with seeded(derived_seed(self.seed, iteration.number, self.global_rank, _MINIBATCH, index)):
@@ -251,10 +257,12 @@ class MFOML(IteratingModule):
         values = move_data_to_device(self._solver_values, self.policy.device)
         state: Any = dataclasses.replace(self._first_state, **values | {"policy": self.policy, "flow": self.flow})
         before = state.flow.clone()
-        with fitting.settled(self.model):
-            for _ in range(self.solver_steps):
-                state = self.solver.step(self.model, state)
-        self._solver_values = ranks.from_first(self.trainer, _plain_values(state))
+        if iteration.played:
+            played = Experience(**move_data_to_device(iteration.played, self.policy.device))
+            with fitting.settled(self.model):
+                self._corrections.update(self.model, played, self.flow, iteration.number)
+        state = stepped(self.solver, state, self.solver_steps, self.model, self._corrections)
+        self._solver_values = ranks.from_first(self.trainer, plain_values(state))
         policy, flow = ranks.from_first(self.trainer, (state.policy, state.flow))
         layout = self.model.layout
         self.policy, self.flow = layout.public(as_policy("the solver's policy", self.model, policy)), flow
@@ -310,40 +318,10 @@ class MFOML(IteratingModule):
         }
         scores |= {name: returns.new_tensor(value) for name, value in gains.items()}
         metrics = {f"{stage}/{name}": x for name, x in (scores | fitting.scores(self.model, experience)).items()}
-        if self.loggers and self.trainer.state.fn != "fit":  # Lightning takes the loggers' step from this key
-            metrics["step"] = returns.new_tensor(max(self.iteration - 1, 0))
         self.log_dict(metrics, sync_dist=True)
 
     def _generator(self, *purpose: int) -> torch.Generator:
         return torch.Generator().manual_seed(derived_seed(self.seed, *purpose))
-
-    def _prepared(self, name: str, module: nn.Module) -> nn.Module:
-        known, module = self._collector, seeing(self._collector.layout.n_shocks, module)
-        sizes = known.initial, None if known.stationary else known.horizon, known.n_actions
-        prepare_all(name, module, *sizes, seed=derived_seed(self.seed, 0, name == "reward"), shares=known.shares)
-        return module
-
-    def _estimated_game(self, reward: nn.Module, transition: nn.Module) -> Game:
-        known, reward, transition = (
-            self._collector,
-            self._prepared("reward", reward),
-            self._prepared("transition", transition),
-        )
-        sizes = known.initial, None if known.stationary else known.horizon, known.n_actions
-        with fitting.settled(nn.ModuleList([reward, transition])):
-            game = Game(
-                reward,
-                transition,
-                *sizes,
-                discount=known.discount,
-                shares=known.shares,
-                action_mask=known.action_mask,
-                shocks=known.shocks and LearntShocks(known.shocks, known.horizon),
-            )
-        if game.action_mask is not None:  # a checkpoint writes into it
-            game.action_mask = game.action_mask.clone(memory_format=torch.contiguous_format)
-        game.state_labels, game.action_labels = known.state_labels, known.action_labels
-        return game
 
     def configure_optimizers(self) -> Any:
         # Fused steps take a third off a small network's time, but Lightning cannot clip them under mixed precision.
@@ -355,21 +333,12 @@ class MFOML(IteratingModule):
         return [] if attached else [Dashboard(self._settings())]
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            "n_agents": self._collector.n_agents,
-            "horizon": self._collector.horizon,
-            "n_states": self.model.n_states,
-            "n_actions": self.model.n_actions,
-            **({"stationary": True} if self._collector.stationary else {}),
-            **({} if self.model.shares is None else {"n_populations": len(self.model.shares)}),
-            **({} if self.model.shocks is None else {"n_shocks": self.model.shocks.n_shocks}),
-            "discount": self.model.discount,
+        return modelling.summary(self._collector, self.model) | {
             "solver": repr(self.solver),
             "solver_steps": self.solver_steps,
             "episodes": getattr(self.episodes, "__name__", "function") if callable(self.episodes) else self.episodes,
-            "reward": type(as_given(self.model.reward)).__name__,
-            "transition": type(as_given(self.model.transition)).__name__,
             "observe": self._collector.observe,
+            "correct": self.correct,
             "seed": self.seed,
             "fit_steps": self.fitter.fit_steps,
             "batch_size": self.fitter.batch_size or "auto",
@@ -380,7 +349,7 @@ class MFOML(IteratingModule):
         tensors = checkpoint["state_dict"]
         dropped = "optimizer_states" not in checkpoint and checkpoints.drop_data(tensors, self.model)
         chosen = self.fitter.settings() | {"solver": self.solver, "solver_steps": self.solver_steps}
-        chosen |= {"episodes": self.episodes, "observe": self._collector.observe}
+        chosen |= {"episodes": self.episodes, "observe": self._collector.observe, "correct": self.correct}
         checkpoint |= files.stamped(
             policy=self.policy,
             model=saving.described(self.model, tensors, prefix="model."),
@@ -388,6 +357,7 @@ class MFOML(IteratingModule):
             settings={name: settings.described(value) for name, value in chosen.items()},
             solver=type(self.solver).__name__,
             solver_state=self._solver_values,
+            corrections={} if dropped else self._corrections.memory,
             lacks_data=dropped or self._lacks_data,
             n_agents=self._collector.n_agents,
             under_way=None if dropped else self._under_way and copy.deepcopy(vars(self._under_way)),
@@ -408,13 +378,15 @@ class MFOML(IteratingModule):
         for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # weight averaging keeps a second one
             checkpoints.keep_environment(checkpoint[key], self.model)
         self.seed, self._solver_values, self._lacks_data = stored["seed"], stored["solver_state"], stored["lacks_data"]
+        self._corrections = Corrections(stored["corrections"])
         self._under_way = stored["under_way"] and Iteration(**stored["under_way"])
 
     def _take_former_defaults(self, stored: dict[str, Any]) -> None:
         """Let a run that `model_based` began keep the estimators that it had."""
         for name in self._defaults & {"reward", "transition"}:
             if was_default(stored[name], getattr(self.model, name)):
-                setattr(self.model, name, self._prepared(name, saving.rebuilt(name, stored[name])))
+                former = saving.rebuilt(name, stored[name])
+                setattr(self.model, name, modelling.prepared(self._collector, name, former, self.seed))
                 for callback in getattr(trainer_of(self), "callbacks", ()):
                     if isinstance(callback, WeightAveraging):  # it has copied the learner already
                         callback.setup(self.trainer, self, self.trainer.state.fn or "")
@@ -438,21 +410,10 @@ class MFOML(IteratingModule):
         iteration, with a new optimiser. After `weights_only=True` it warns, and fits the estimators to new episodes
         alone.
         """
-        source: Any = checkpoint_path
-        is_path = isinstance(source, str | os.PathLike)
-        with get_filesystem(source).open(source, "rb") if is_path else nullcontext(source) as file:
-            contents = file.read()
-        checkpoint = upgrade(files.parsed(io.BytesIO(contents), str(source), weights_only is not False))
+        contents, checkpoint = checkpoints.read(checkpoint_path, weights_only is not False)
         if hparams_file is None:
             arguments = settings.arguments(cls, checkpoint, arguments)
         load = super().load_from_checkpoint
         learner = load(io.BytesIO(contents), map_location, hparams_file, strict, weights_only, **arguments)
         learner.seed = arguments.get("seed", learner.seed)
         return learner
-
-
-def _plain_values(state: State) -> dict[str, Any]:
-    """Return a solver's state without its caches, as it waits between iterations and as a checkpoint holds it."""
-    if not dataclasses.is_dataclass(state):
-        raise TypeError(f"solver: its init returned a {type(state).__name__}. Return an mf.State, or a subclass of it.")
-    return {field.name: getattr(state, field.name) for field in dataclasses.fields(state) if field.compare}

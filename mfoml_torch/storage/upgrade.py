@@ -52,7 +52,7 @@ def _add_settings(checkpoint: dict[str, Any]) -> None:
         if "loops" in checkpoint:  # it was optimised manually, and Lightning counts those steps in another place
             steps = checkpoint["loops"]["fit_loop"]["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]
             steps["step"]["total"] = dict.fromkeys(steps["step"]["total"], checkpoint["global_step"])
-    own |= {"unknown_settings": [], "lacks_data": False, "n_agents": None, "under_way": None} | own
+    own |= {"unknown_settings": [], "lacks_data": False, "n_agents": None, "under_way": None, "corrections": {}} | own
 
 
 def _upgrade_iteration(checkpoint: dict[str, Any]) -> None:

@@ -121,7 +121,7 @@ GAME = mf.games.congestion(3, 4, initial=[1, 0, 0, 0])  # all start at the left 
 
 
 def judged(game, iterations, **modules):
-    learner = learner_of(game, **{"reward": game.reward, "transition": game.transition, **modules})
+    learner = learner_of(game, correct=False, **{"reward": game.reward, "transition": game.transition, **modules})
     metrics = fit(learner, iterations).callback_metrics
     return metrics["model_exploitability"], metrics["deviation_gain"], reference.exploitability(game, learner.policy)
 

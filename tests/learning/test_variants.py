@@ -159,7 +159,9 @@ def test_no_estimator_holds_a_number_for_every_two_states_of_many_populations():
 def test_play_shows_a_gain_that_a_wrong_model_denies():
     game = meeting(None, 3)
     wrong = Meeting(game.reward.appeal.flip(0), game.reward.weights)
-    learner = mf.MFOML.model_based(population(game), reward=wrong, transition=game.transition, episodes=40)
+    learner = mf.MFOML.model_based(
+        population(game), reward=wrong, transition=game.transition, episodes=40, correct=False
+    )
     metrics = share_left(game, learner, 2)[1]
     assert metrics["model_exploitability"] < 0.05
     assert metrics["deviation_gain"] > 0.3 * mf.exploitability(game, learner.policy) > 0.2
