@@ -15,15 +15,18 @@ from mfoml_torch.game.results import provisional
 class Dashboard(Callback):
     """Logs a learner's metrics and `settings`, and draws its policy and flow after iterations 1, 4, 16... and last.
 
-    The loggers' step is the iteration, from 0. Lightning's would be the gradient step, and only every fiftieth.
+    At the loggers' step k stands the policy that k iterations have made, with what its episodes showed. Lightning's
+    step would be the gradient step, and only every fiftieth.
 
     Attributes:
         due: The epoch and the name of each value that was logged, and that the loggers have yet to get.
+        ahead: The names of those that score the policy which an iteration has made, and not the one that it played.
     """
 
     def __init__(self, settings: dict[str, Any]) -> None:
         self.settings = settings
         self.due: list[tuple[int, str]] = []
+        self.ahead: set[str] = set()
         self._introduced, self._drawn = False, 0
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -61,9 +64,11 @@ class Dashboard(Callback):
         trainer.logged_metrics.update(values)
         row = {"epoch": epoch} | {name: value.item() for name, value in values.items()}
         step = int(row.pop("step", learner.iteration - 1))
-        for logger in trainer.loggers:
-            logger.log_metrics(row, step)
-            logger.save()
+        ahead = {name: row.pop(name) for name in sorted(self.ahead & row.keys())}
+        if learner.iteration == 1:  # the losses of estimators that had seen nothing would flatten their charts
+            row = {name: value for name, value in row.items() if not name.endswith("_loss/fresh")}
+        send(trainer, row, step)
+        send(trainer, ahead, step + 1)
         if not self._introduced:  # only now is it known which metrics this run has
             self._log_settings(trainer)
         if learner.iteration >= 4 * self._drawn:
@@ -93,7 +98,14 @@ class Dashboard(Callback):
                 "policy": plots.policy(learner.model, learner.policy),
                 "flow": plots.flow(learner.model, learner.flow),
             }
-            show(trainer, figures, learner.iteration - 1)
+            show(trainer, figures, learner.iteration)
+
+
+def send(trainer: Trainer, values: Mapping[str, float], step: int) -> None:
+    """Give all loggers some values, if there are any."""
+    for logger in trainer.loggers if values and trainer.is_global_zero else ():
+        logger.log_metrics(dict(values), step)
+        logger.save()
 
 
 def boards(trainer: Trainer) -> list[TensorBoardLogger]:

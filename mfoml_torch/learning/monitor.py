@@ -20,6 +20,7 @@ from mfoml_torch.game.game import (
     shape_by_step,
 )
 from mfoml_torch.game.results import check_policy, provisional
+from mfoml_torch.learning.dashboard import send
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.simulation.nash.nash_conv import nash_conv, with_explorer
 from mfoml_torch.simulation.simulator import Population
@@ -29,6 +30,7 @@ class RegretMonitor(Callback):
     """Logs `exploitability` and `regret` after each iteration of an `MFOML`, and the former in `validate` and `test`.
 
     The logged exploitability is that of the policy after the iteration, which is the one that a checkpoint holds.
+    Loggers get it at step k after k iterations, from the first policy's at step 0 on.
     The regret charges each episode the exploitability of the policy that was in force when it was played.
     Both are scored from the environment's initial distribution. Early policies may pass the game's limits, such as the
     edge of a grid. The last one, and any that is validated or tested, is refused if it does.
@@ -99,6 +101,10 @@ class RegretMonitor(Callback):
                 "a regret, give the trainer a monitor from the first iteration on."
             )
         self._episodes, self._in_force, self._policy = learner.episodes_played, self._score(), learner.policy
+        if learner._dashboard:
+            learner._dashboard.ahead |= {"exploitability", "nash_conv", "nash_conv_lower"}
+        if learner.iteration == 0 and trainer.loggers:
+            send(trainer, {"exploitability": self._in_force} | (self._nash_conv() if self.nash else {}), 0)
 
     def on_train_batch_end(self, *_: Any) -> None:
         learner = self._learner

@@ -61,11 +61,11 @@ def test_every_iteration_reaches_every_logger(tmp_path, monitored):
         {"exploitability", "regret"} if monitored else set()
     )
     assert set(events.Tags()["scalars"]) == tags
-    assert all([event.step for event in events.Scalars(tag)] == [0, 1, 2, 3, 4] for tag in tags)
-    assert [[image.step for image in events.Images(tag)] for tag in ("policy", "flow")] == [[0, 3, 4]] * 2
+    assert all([event.step for event in events.Scalars(tag)] == [0, 1, 2, 3, 4] for tag in tags - {"exploitability"})
+    assert [[image.step for image in events.Images(tag)] for tag in ("policy", "flow")] == [[1, 4, 5]] * 2
     assert b"n_agents" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     with open(f"{table.log_dir}/metrics.csv") as file:
-        rows = list(csv.DictReader(file))
+        rows = [row for row in csv.DictReader(file) if row["epoch"]]
     assert float(rows[-1]["pairs_visited"]) == 1
     assert [float(row["regret"]) for row in rows if monitored] == pytest.approx(monitor.regrets)
 
@@ -89,13 +89,27 @@ def test_with_gradient_steps_the_loggers_step_is_still_the_iteration(tmp_path):
     assert differences(talkative.state_dict(), plain.state_dict()) == []
     assert saver.best_model_path.endswith("epoch=1-step=6.ckpt")
     assert {"regret", "done"} <= set(trainer.logged_metrics)
-    trainer.test(talkative, verbose=False)
     events = EventAccumulator(board.log_dir, {"images": 0}).Reload()
     for tag in events.Tags()["scalars"]:
-        assert [event.step for event in events.Scalars(tag)] == ([1] if tag.startswith("test/") else [0, 1])
+        assert [event.step for event in events.Scalars(tag)] == (
+            [0, 1, 2] if tag == "exploitability" else [1] if "fresh" in tag else [0, 1]
+        )
     values = {tag: [event.value for event in events.Scalars(tag)] for tag in ("batch", "mean_batch", "done")}
     assert values == {"batch": [2, 2], "mean_batch": [1, 1], "done": [1, 2]}
-    assert [image.step for image in events.Images("policy")] == [0, 1]
+    assert [image.step for image in events.Images("policy")] == [1, 2]
+    for evaluate, stage in ((trainer.validate, "val/"), (trainer.test, "test/")):
+        assert all(name.startswith(stage) for name in evaluate(talkative, verbose=False)[0])
+
+
+def test_the_scores_at_one_step_are_those_of_one_policy(tmp_path):
+    board, played = TensorBoardLogger(tmp_path), []
+    watch = LambdaCallback(on_train_epoch_start=lambda _, learner: played.append(learner.policy))
+    fit(learner := mf.MFOML.model_free(mf.Population(GAME, 2000)), 3, mf.RegretMonitor(GAME), watch, logger=board)
+    events = EventAccumulator(board.log_dir).Reload()
+    scores = dict(enumerate(reference.exploitability(GAME, policy) for policy in [*played, learner.policy]))
+    assert {event.step: event.value for event in events.Scalars("exploitability")} == pytest.approx(scores)
+    for event in events.Scalars("deviation_gain"):
+        assert min(scores, key=lambda step: abs(scores[step] - event.value)) == event.step
 
 
 def test_a_monitor_of_another_size_is_refused():
