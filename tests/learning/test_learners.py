@@ -122,7 +122,7 @@ def test_two_ranks_share_the_work_hold_one_result_and_resume_exactly(tmp_path):
     for name, run in first.items():
         assert differences(run["state"], second[name]["state"]) == []
         assert (run["scores"], run.get("regret")) == (second[name]["scores"], second[name].get("regret"))
-    for name, shares in (("tabular", (6, 3)), ("linear", (9, 6)), ("neural", (9, 6))):
+    for name, shares in (("tabular", (6, 3)), ("linear", (9, 6)), ("free", (9, 6)), ("neural", (9, 6))):
         assert (len(first[name]["seen"]), len(second[name]["seen"])) == shares
         assert not set(first[name]["seen"].flatten().tolist()) & set(second[name]["seen"].flatten().tolist())
     assert first["tabular"]["state"]["model.transition.counts"].sum() == 9 * 10 * 2  # episodes, agents and moves

@@ -14,6 +14,7 @@ NETWORKS = {"episodes": 5, "fit_steps": 3, "capacity": 8}
 LEARNERS = {
     "tabular": lambda env: mf.MFOML(env, episodes=lambda k: 2 * k - 1, observe="all"),
     "linear": lambda env: mf.MFOML.model_based(env, episodes=5),
+    "free": lambda env: mf.MFOML.model_free(env, episodes=5),
     "neural": lambda env: mf.MFOML(env, reward=Crowding(4, 3), transition=mf.MLPTransition(8), **NETWORKS),
 }
 
