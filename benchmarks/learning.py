@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 import mfoml_torch as mf
 from experiments import harness
 
-LEARNERS = ["explorer 0.0003", "all 0.001", "all 0.003", "all 0.01", "all 0.03", "linear", "neural"]
+LEARNERS = ["explorer 0.0003", "all 0.001", "all 0.003", "all 0.01", "all 0.03", "model_free", "linear", "neural"]
 OPTIONS = {"learners": LEARNERS, "side": 10, "iterations": 50, "long": 1000}
 QUICK = {"learners": ["all 0.01", "neural"], "side": 3, "iterations": 1, "long": 2}
 CHOICES = {"learners": LEARNERS}
@@ -18,7 +18,9 @@ def crowd(kind: str, side: int, iterations: int) -> list[str]:
     """Return a table row for one learner. A tabular one is named by whom it observes and its step size."""
     game = mf.games.crowd_motion(length=side, width=side)
     env, began = mf.Population(game, 1000, reward_noise=0.5), time.perf_counter()
-    if kind in ("linear", "neural"):
+    if kind == "model_free":
+        learner = mf.MFOML.model_free(env)
+    elif kind in ("linear", "neural"):
         networks = {"reward": mf.MLPReward(), "transition": mf.MLPTransition()} if kind == "neural" else {}
         learner = mf.MFOML.model_based(env, **networks)
     else:

@@ -6,12 +6,15 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import agent_simulators
+import crowded_moves
 import game_family
 import harness
 import numpy as np
 import play_games
 import simulators
 import variant_games
+from lightning.pytorch.callbacks import LambdaCallback
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -61,6 +64,17 @@ def variant(name: str, seed: int) -> Job:
     return game, mf.Population(game, n_agents, reward_noise=0.5, horizon=game.horizon or 30), {}
 
 
+def crowded(name: str, seed: int) -> Job:
+    """Return a game of 500 agents whose moves read the flow."""
+    if name == "servers":
+        return agent_simulators.servers_game(), agent_simulators.Servers(), {}
+    if name.startswith("channel"):
+        load = int(name.removeprefix("channel"))
+        return agent_simulators.channel_game(load), agent_simulators.Channel(load), {}
+    game = (crowded_moves.GAMES | crowded_moves.HELD_OUT)[name]()
+    return game, mf.Population(game, 500), {}
+
+
 class GameSet(NamedTuple):
     """How to make a job from a name and a seed, and the defaults of the options."""
 
@@ -73,21 +87,24 @@ class GameSet(NamedTuple):
 
 
 HELD_OUT_MEMBERS = map(str, itertools.islice(filter(is_small, itertools.count(30_000)), 10))
+CROWDED = ["channel8", "channel20", "servers", *crowded_moves.GAMES, *crowded_moves.HELD_OUT]
+BOTH = ["model_free", "model_based"]
 SETS = {
-    "small": GameSet(small, SMALL, ["paper", "model_based", "neural"], 10, 50),
-    "random": GameSet(member, HELD_OUT_MEMBERS, ["paper", "model_based"], 3, 50, (0.005, 0.02, 0.1)),
-    "simulators": GameSet(simulators.job, simulators.MAIN, ["features", "model_based"], 3, 20),
-    "walks": GameSet(walk, play_games.SHAPES, ["features", "model_based"], 5, 20),
-    "variants": GameSet(variant, variant_games.GAMES, ["model_based", "untuned"], 5, 20),
+    "small": GameSet(small, SMALL, ["paper", *BOTH], 10, 50),
+    "random": GameSet(member, HELD_OUT_MEMBERS, ["paper", *BOTH], 3, 50, (0.005, 0.02, 0.1)),
+    "moves": GameSet(crowded, CROWDED, BOTH, 3, 20),
+    "simulators": GameSet(simulators.job, simulators.MAIN, [*BOTH, "features"], 3, 20),
+    "walks": GameSet(walk, play_games.SHAPES, [*BOTH, "features"], 5, 20),
+    "variants": GameSet(variant, variant_games.GAMES, ["untuned", *BOTH], 5, 20),
 }
 
 
 class Run(NamedTuple):
-    """The regret and the exploitability after each iteration, and the seconds of CPU."""
+    """The regret, the exploitability and the seconds of CPU after each iteration."""
 
     regrets: list[float]
     exploitabilities: list[float]
-    seconds: float
+    seconds: list[float]
 
 
 def run(game_set: str, name: str, learner: str, step_size: float | None, seed: int, iterations: int) -> Run:
@@ -96,13 +113,15 @@ def run(game_set: str, name: str, learner: str, step_size: float | None, seed: i
     make, options = {
         "paper": (mf.MFOML, {"solver": step_size and mf.FBS(step_size)}),
         "untuned": (mf.MFOML, {}),
+        "model_free": (mf.MFOML.model_free, {}),
         "model_based": (mf.MFOML.model_based, {}),
         "features": (mf.MFOML.model_based, features),
         "neural": (mf.MFOML.model_based, {"reward": mf.MLPReward(), "transition": mf.MLPTransition()}),
     }[learner]
-    began = time.process_time()
-    monitor = harness.learn(make(env, episodes=EPISODES, seed=seed, **options), game, iterations)
-    return Run(monitor.regrets, monitor.exploitabilities, time.process_time() - began)
+    began, seconds = time.process_time(), []
+    clock = LambdaCallback(on_train_epoch_end=lambda *_: seconds.append(time.process_time() - began))
+    monitor = harness.learn(make(env, episodes=EPISODES, seed=seed, **options), game, iterations, clock)
+    return Run(monitor.regrets, monitor.exploitabilities, seconds)
 
 
 def row(runs: list[Run]) -> list[str]:
@@ -111,21 +130,23 @@ def row(runs: list[Run]) -> list[str]:
         f"{np.mean([x.regrets[0] for x in runs]):.1f}",
         harness.interval([x.regrets[-1] for x in runs], ".1f"),
         harness.median_and_worst([EPISODES * x.exploitabilities[-1] / x.regrets[0] for x in runs], ".2%"),
-        harness.median_and_worst([x.seconds for x in runs], ".0f"),
+        harness.median_and_worst([x.seconds[-1] for x in runs], ".1f"),
     ]
 
 
 def picture(games: Mapping[str, Mapping[str, list[Run]]]) -> Figure:
-    """Draw the regret and the exploitability of each learner, with a column for each game."""
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    for (top, bottom), name in zip(figure.subplots(2, len(games), squeeze=False).T, games, strict=True):
+    """Draw each learner's regret, and its exploitability by episodes and by seconds, with a row for each game."""
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    for (left, middle, right), name in zip(figure.subplots(len(games), 3, squeeze=False), games, strict=True):
         for label, runs in games[name].items():
-            episodes = EPISODES * np.arange(1, len(runs[0].regrets) + 1)
-            harness.band(top, episodes, [x.regrets for x in runs], label)
-            harness.band(bottom, episodes, [x.exploitabilities for x in runs], label)
-        top.set(title=name, ylabel="regret", yscale="log")
-        bottom.set(xlabel="episodes", ylabel="exploitability", yscale="log", ylim=(1e-3, None))
-        top.legend(loc="center right")
+            episodes, scores = EPISODES * np.arange(1, len(runs[0].regrets) + 1), [x.exploitabilities for x in runs]
+            harness.band(left, episodes, [x.regrets for x in runs], label)
+            harness.band(middle, episodes, scores, label)
+            harness.band(right, np.median([x.seconds for x in runs], 0), scores, label)
+        left.set(xlabel="episodes", ylabel="regret", yscale="log")
+        middle.set(title=name, xlabel="episodes", ylabel="exploitability", yscale="log", ylim=(1e-3, None))
+        right.set(xlabel="seconds of CPU", xscale="log", yscale="log", ylim=middle.get_ylim())
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=len(games[name]))
     figure.suptitle(f"Mean of {len(runs)} seeds, with 95% bands")
     return figure
 
@@ -147,7 +168,7 @@ def main() -> None:
     best: dict[str, dict[str, list[Run]]] = {name: {} for name in options.games}
     for name, learner in itertools.product(options.games, steps):
         step = min(steps[learner], key=lambda step: sum(x.regrets[-1] for x in runs[name, learner, step]))
-        best[name][f"the paper's, step {step}" if step else learner] = runs[name, learner, step]
+        best[name]["the paper's, tuned" if step else learner] = runs[name, learner, step]
     rows = [[f"`{name}`", label, *row(x)] for name in best for label, x in best[name].items()]
     harness.table(options.out / "learners.md", ["game", "learner", "floor", "regret", "left", "seconds"], rows)
     picture({name: best[name] for name in options.games[:2]}).savefig(options.out / "learner_comparison.png", dpi=110)

@@ -78,10 +78,15 @@ def assert_one_iteration(rows, game):
 
 @learning("--games congestion()")
 def learners_on_small_games(learners):
-    assert [row[1].split(",")[0] for row in learners] == ["the paper's", "model_based", "neural"]
+    assert [row[1].split(",")[0] for row in learners] == ["the paper's", "model_free", "model_based"]
     assert_one_iteration(learners, mf.games.congestion())
     assert learners[0][4] == pytest.approx(100, abs=20)  # one small step changes little
-    assert learners[1][4] < learners[0][4]
+    assert learners[2][4] < learners[1][4] < learners[0][4]
+
+
+@learning("--set moves --games channel8 --learners model_free")
+def learners_on_crowded_moves(learners):
+    assert_one_iteration(learners, importlib.import_module("agent_simulators").channel_game(8))
 
 
 @learning("--set random --games 30000 --learners untuned")
