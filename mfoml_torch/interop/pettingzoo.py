@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +10,11 @@ from torch import Tensor
 
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
+from mfoml_torch.game.game import check_listed
 from mfoml_torch.game.grid import Grid
 from mfoml_torch.game.labels import Labels
 from mfoml_torch.game.layout import Layout
+from mfoml_torch.interop.pettingzoo_pool import Pool, made_by
 from mfoml_torch.simulation.environment import as_populations
 from mfoml_torch.simulation.simulator import Population
 
@@ -40,12 +42,15 @@ def from_pettingzoo(
     discount: float | None = None,
     stationary: bool | None = None,
     populations: TensorLike | None = None,
-) -> "PettingZooEnvironment":
-    """Return an environment for `MFOML` from a `ParallelEnv` of like agents, with finitely many actions.
+) -> Any:
+    """Return an environment for a learner from a `ParallelEnv` of like agents. An agent's observation is its state.
 
-    An agent's observation is its state. A space with several parts, such as `MultiDiscrete`, is numbered in row-major
-    order. If agents can end before the horizon, there is one more state, the last, in which they then stay. It pays
-    nothing, and allows only action 0.
+    With actions in a `Box` of floats, it is for `ContinuousLearner`. States and actions are then flattened as by
+    `gymnasium.spaces.flatten`, no agent may end early, and the options are `max_episodes` and `discount`.
+
+    With finitely many actions, it is for `MFOML`. A space with several parts, such as `MultiDiscrete`, is numbered in
+    row-major order. If agents can end before the horizon, there is one more state, the last, in which they then stay.
+    It pays nothing, and allows only action 0.
 
     An environment from `to_pettingzoo` brings its own `discount`, `stationary` and `populations` as defaults.
 
@@ -70,9 +75,23 @@ def from_pettingzoo(
         stationary: Whether the game has no end, so that an episode is a stretch of it. It needs a discount below 1.
         populations: `[N]`, the population of each of the `possible_agents`, counted from 0.
     """
-    env = PettingZooEnvironment(
-        make_env, checks.whole_number("horizon", horizon), checks.whole_number("max_episodes", max_episodes), grid
-    )
+    horizon, max_episodes = checks.whole_number("horizon", horizon), checks.whole_number("max_episodes", max_episodes)
+    first = made_by(make_env)
+    from mfoml_torch.interop import pettingzoo_real, pettingzoo_spaces
+
+    if any(pettingzoo_spaces.is_continuous(first.action_space(agent)) for agent in first.possible_agents):
+        unused: dict[str, Any] = {
+            "grid": grid,
+            "initial": initial,
+            "action_mask": action_mask,
+            "populations": populations,
+        }
+        unused |= {"ends_early": ends_early or None, "stationary": stationary or None}
+        if names := [name for name, value in unused.items() if value is not None]:
+            raise ValueError(f"{names[0]}: needs finitely many actions, and these are real. Leave it out.")
+        discount = checks.real_number("discount", 1.0 if discount is None else discount, above=0)
+        return pettingzoo_real.RealEnvironment(make_env, first, horizon, max_episodes, discount)
+    env = PettingZooEnvironment(make_env, first, horizon, max_episodes, grid)
     env.declare(discount=discount, stationary=stationary, populations=populations)
     generator, n_seen = torch.Generator().manual_seed(checks.as_seed("seed", seed)), env.n_states
     expected = (n_seen,) if env.populations is None else (int(env.populations.max()) + 1, n_seen)
@@ -103,6 +122,7 @@ def to_pettingzoo(population: Population) -> Any:
     from mfoml_torch.interop.pettingzoo_env import PopulationEnv
 
     if not isinstance(population, Population):
+        check_listed("population", population)
         raise TypeError(f"population: expected a Population(game, n_agents), got a {type(population).__name__}.")
     env, several = PopulationEnv(population), population.game.shares is not None
     declared = {"discount": population.discount, "stationary": population.stationary}
@@ -132,8 +152,8 @@ def _shows_an_early_end(env: "PettingZooEnvironment", generator: torch.Generator
     return False
 
 
-class PettingZooEnvironment:
-    """Runs a `ParallelEnv` for each episode. `from_pettingzoo` builds it."""
+class PettingZooEnvironment(Pool):
+    """Numbers the observations and the actions. `from_pettingzoo` builds it."""
 
     initial: Tensor
     action_mask: Tensor | None = None
@@ -141,28 +161,20 @@ class PettingZooEnvironment:
     discount, stationary = 1.0, False
     on_trial = False  # trial episodes go to extremes on purpose, and may leave a grid
 
-    def __init__(self, make_env: Callable[[], Any], horizon: int, max_episodes: int, grid: Grid | None = None) -> None:
-        self.make_env, self.horizon, self.max_episodes = make_env, horizon, max_episodes
-        self._envs: list[Any] = []
+    def __init__(
+        self, make_env: Callable[[], Any], env: Any, horizon: int, max_episodes: int, grid: Grid | None
+    ) -> None:
+        super().__init__(make_env, env, horizon, max_episodes)
         # For each episode under way, the agents who still play, each with the environment's own mask or None.
         self._playing: list[dict[Any, np.ndarray | None]] = []
-        env = self._new_env()
         from mfoml_torch.interop.pettingzoo_spaces import NearestNodes, Numbering
 
-        self.agents = list(env.possible_agents)
         seen = {agent: env.observation_space(agent) for agent in self.agents}
         self._observations = Numbering("observation", seen) if grid is None else NearestNodes(grid, seen)
         self._actions = Numbering("action", {agent: env.action_space(agent) for agent in self.agents})
-        self.n_agents, self.n_states, self.n_actions = len(self.agents), self._observations.size, self._actions.size
+        self.n_states, self.n_actions = self._observations.size, self._actions.size
         checks.check_game_size(horizon, self.n_states, self.n_actions)
         self.state_labels, self.action_labels = Labels(self._observations.shape), Labels(self._actions.shape)
-        self._t = horizon
-
-    def __copy__(self) -> Self:
-        """Return one with episodes of its own, for which it makes new environments."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _envs=[], _playing=[], _t=self.horizon)
-        return other
 
     def declare(self, **given: Any) -> None:
         """Set `discount`, `stationary` and `populations`. For None, the environment's metadata may have a value."""
@@ -212,13 +224,8 @@ class PettingZooEnvironment:
 
     def reset(self, n_episodes: int, generator: torch.Generator) -> Tensor:
         """Begin E episodes, and return the states `[E, N]`."""
-        while len(self._envs) < n_episodes:
-            self._new_env()
-        seeds = torch.randint(2**31, (n_episodes,), generator=generator).tolist()
-        self._t, self._playing = 0, [dict.fromkeys(self.agents) for _ in seeds]
-        results = [env.reset(seed=seed) for env, seed in zip(self._envs, seeds, strict=False)]
-        if not all(isinstance(result, tuple) and len(result) == 2 for result in results):
-            raise TypeError(f"env.reset: expected (observations, infos), got a {type(results[0]).__name__}.")
+        results = self._begin(n_episodes, generator)
+        self._playing = [dict.fromkeys(self.agents) for _ in results]
         return torch.tensor([self._states(playing, *x) for playing, x in zip(self._playing, results, strict=True)])
 
     def step(self, actions: Tensor) -> tuple[Tensor, Tensor]:
@@ -229,24 +236,6 @@ class PettingZooEnvironment:
         ]
         rewards, states = zip(*results, strict=True)
         return torch.tensor(rewards, dtype=torch.float64), torch.tensor(states)
-
-    def close(self) -> None:
-        """Close the environments."""
-        while self._envs:
-            self._envs.pop().close()
-
-    def _new_env(self) -> Any:
-        parallel = checks.import_extra("pettingzoo", "pettingzoo").ParallelEnv
-        if not callable(self.make_env):
-            raise TypeError(
-                f"make_env: expected a function that makes a ParallelEnv, got a {type(self.make_env).__name__}."
-            )
-        if not isinstance(env := self.make_env(), parallel):
-            raise TypeError(f"make_env: expected it to return a ParallelEnv, got a {type(env).__name__}.")
-        if any(env is other for other in self._envs):
-            raise ValueError("make_env: returned the same environment twice. It must make a new one at each call.")
-        self._envs.append(env)
-        return env
 
     def _stepped(self, env: Any, playing: dict[Any, Any], actions: list[int]) -> tuple[list[float], list[int]]:
         """Play a step of one episode, and take those who end out of `playing`."""
@@ -287,11 +276,3 @@ class PettingZooEnvironment:
             mask = source.get("action_mask")
             playing[agent] = None if mask is None else self._actions.allowed(mask)
         return list(states.values())
-
-    def _its(self, name: str, agent: Any, values: Mapping[Any, Any]) -> Any:
-        if agent not in values:
-            raise ValueError(
-                f"env: agent {agent!r} gets no {name} by t={self._t}. None may join late, and one who leaves must be "
-                "terminated or truncated."
-            )
-        return values[agent]

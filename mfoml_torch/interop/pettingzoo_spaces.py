@@ -21,7 +21,7 @@ class Numbering:
     """
 
     def __init__(self, kind: str, of_agents: Mapping[Any, spaces.Space]) -> None:
-        self.kind, (self.space, self.masked) = kind, _common_space(kind, of_agents)
+        self.kind, (self.space, self.masked) = kind, common_space(kind, of_agents)
         self.ranges = [span for leaf, _ in _leaves(self.space) for span in _ranges(kind, leaf)]
         self.shape = tuple(span.stop - span.start for span in self.ranges)
         self.size = math.prod(self.shape)
@@ -66,8 +66,8 @@ class NearestNodes:
     def __init__(self, grid: Grid, of_agents: Mapping[Any, spaces.Space]) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid: expected a Grid, got {type(grid).__name__}.")
-        self.space, _ = _common_space("observation", of_agents)
-        if not _is_continuous(self.space):
+        self.space, _ = common_space("observation", of_agents)
+        if not is_continuous(self.space):
             raise ValueError(f"grid: needs observations in a Box of floats, and their space is {self.space}.")
         if (size := math.prod(self.space.shape or ())) != len(grid.shape):
             raise ValueError(f"grid: has D = {len(grid.shape)} axes, and needs {size}, for the space {self.space}.")
@@ -106,7 +106,7 @@ class NearestNodes:
             )
 
 
-def _common_space(kind: str, of_agents: Mapping[Any, spaces.Space]) -> tuple[spaces.Space, bool]:
+def common_space(kind: str, of_agents: Mapping[Any, spaces.Space]) -> tuple[spaces.Space, bool]:
     """Return the space of all agents, and whether it came in a dict beside a mask, as is PettingZoo's custom."""
     (first, space), *others = of_agents.items()
     for agent, other in others:
@@ -119,7 +119,8 @@ def _common_space(kind: str, of_agents: Mapping[Any, spaces.Space]) -> tuple[spa
     return space, False
 
 
-def _is_continuous(space: spaces.Space) -> bool:
+def is_continuous(space: spaces.Space) -> bool:
+    """Tell whether a space is a `Box` of floats."""
     return isinstance(space, spaces.Box) and space.low.dtype.kind == "f"
 
 
@@ -167,14 +168,17 @@ def _ranges(kind: str, space: spaces.Space) -> list[range]:
         low, high = np.zeros(space.shape), np.ones(space.shape)
     elif isinstance(space, spaces.Box) and space.low.dtype.kind in "biu" and space.is_bounded():
         low, high = space.low, space.high
-    elif kind == "observation" and _is_continuous(space):
+    elif kind == "observation" and is_continuous(space):
         raise ValueError(
             f"env: the observation space is continuous, {space}. If that is the whole observation, pass "
             "grid=Grid(...), with an axis for each of its numbers. Otherwise wrap the environment, to make it so."
         )
     else:
-        continuous = "continuous, " * _is_continuous(space)
-        raise ValueError(f"env: the {kind} space is {continuous}{space}. Only a finite one fits: wrap it, with bins.")
+        continuous = "continuous, " * is_continuous(space)
+        raise ValueError(
+            f"env: the {kind} space is {continuous}{space}. Only a finite one fits, or actions that are all in one Box "
+            "of floats: wrap it."
+        )
     ranges = [range(int(first), int(last) + 1) for first, last in zip(np.ravel(low), np.ravel(high), strict=True)]
     if sum(math.log2(span.stop - span.start) for span in ranges) > 32:
         raise ValueError(f"env: the {kind} space {space} has over 4 billion values. Wrap it, with fewer.")

@@ -120,29 +120,29 @@ class CheckedEnvironment:
         the results are on its device. Play that contradicts the environment's members is refused.
         """
         shape, device = (len(which), self.n_agents), which.device
-        states = self._states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
+        states = self.states("env.reset: the states", self.env.reset(shape[0], generator), shape).to(device, copy=True)
         episodes, blocks = torch.arange(len(which), device=device), self.blocks.to(device)
-        self._check_unchanged()
+        self.check_unchanged()
         first = states + blocks
         nodes, watch, watched = torch.full_like(episodes, -1), self._common_chance, []
         policies = [policies] if isinstance(policies, CheckedPolicy) else policies
         has_table = isinstance(policies, Tensor) or any(isinstance(policy, Tensor) for policy in policies)
         for t in range(self.horizon):
-            shock, now = self._shock(t, episodes), torch.full_like(episodes, 0 if self.stationary else t)
-            nodes = self._nodes(t, nodes, shock) if shock is not None and has_table else now
+            shock, now = self.shock(t, episodes), torch.full_like(episodes, 0 if self.stationary else t)
+            nodes = self.nodes(t, nodes, shock) if shock is not None and has_table else now
             rows = nodes[:1] if shock is None else nodes
             if isinstance(policies, Tensor):
                 tables = policies[:, rows]
             else:
                 flat = states + blocks
-                answers = {x: self._answer(x, now, flat, shock) for x in {*policies} if isinstance(x, CheckedPolicy)}
+                answers = {x: self.answer(x, now, flat, shock) for x in {*policies} if isinstance(x, CheckedPolicy)}
                 parts = (x[rows] if isinstance(x, Tensor) else answers[x] for x in policies)
                 tables = torch.stack(torch.broadcast_tensors(*parts))
             rows = which if tables.shape[1] == 1 else which * len(episodes) + episodes.unsqueeze(-1)
             actions = draw(tables.flatten(0, 2), rows * tables.shape[2] + blocks + states, generator)
             if watch and t < watch.n_steps:
                 watched.append(watch.flows((states + blocks) * self.n_actions + actions))
-            rewards, arrivals = self._step(t, actions.to(self.initial.device, copy=True), shape)
+            rewards, arrivals = self.step(t, actions.to(self.initial.device, copy=True), shape)
             step = Step(states, actions, rewards.to(device, copy=True), arrivals.to(device, copy=True), shock, nodes)
             yield step
             states = step.next_states
@@ -150,7 +150,7 @@ class CheckedEnvironment:
         if watch:
             watch.check(watched)
 
-    def _check_unchanged(self) -> None:
+    def check_unchanged(self) -> None:
         """Refuse members that have been set or changed since they were read, as by `reset`."""
         env, axes = self.env, Layout(self.stationary, self.shares).axes
         masks = self.action_mask, checks.as_mask(getattr(env, "action_mask", None), self._shape, axes)
@@ -168,7 +168,8 @@ class CheckedEnvironment:
                 "reset or step. For another value, build a new learner."
             )
 
-    def _shock(self, t: int, episodes: Tensor) -> Tensor | None:
+    def shock(self, t: int, episodes: Tensor) -> Tensor | None:
+        """Return the shock `[E]` of the step to be played, if there are any, on the device of `episodes` `[E]`."""
         shock = getattr(self.env, "shock", None)
         if self.shocks is None:
             if _tells_apart(shock, len(episodes)):
@@ -184,7 +185,8 @@ class CheckedEnvironment:
             raise ValueError(f"env.shock: expected shape [E] = {list(episodes.shape)}, got {list(shock.shape)}.")
         return shock.to(episodes.device, copy=True)
 
-    def _nodes(self, t: int, before: Tensor, shock: Tensor) -> Tensor:
+    def nodes(self, t: int, before: Tensor, shock: Tensor) -> Tensor:
+        """Return the nodes `[E]` to which a `shock` leads from those `before`."""
         assert self.tree is not None
         nodes = self.tree.child(before.to(self.tree.step), shock.to(self.tree.step)).to(shock)
         if (nodes < 0).any():
@@ -194,7 +196,7 @@ class CheckedEnvironment:
         return nodes
 
     @torch.no_grad()
-    def _answer(self, policy: CheckedPolicy, t: Tensor, states: Tensor, shock: Tensor | None) -> Tensor:
+    def answer(self, policy: CheckedPolicy, t: Tensor, states: Tensor, shock: Tensor | None) -> Tensor:
         """Return `[E, P·S, A]`, what a policy makes of the agents' own shares of the flat `states` `[E, N]`."""
         mass, allowed = empirical_flow(states, self.initial.numel(), 1, self.initial.dtype)[..., 0], None
         if self.action_mask is not None:
@@ -202,16 +204,18 @@ class CheckedEnvironment:
         with evaluating(policy):
             return policy.at(t, mass, torch.zeros_like(t) if shock is None else shock, allowed)
 
-    def _step(self, t: int, actions: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    def step(self, t: int, actions: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        """Play `actions`, and return the rewards and the next states. All have the `shape` `[E, N]`."""
         result = self.env.step(actions)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError(f"env.step: expected (rewards, next states), got {type(result).__name__} at t={t}.")
         name = f"env.step: the rewards at t={t}"
         rewards = _shaped(name, checks.as_floats(name, result[0]), shape).detach()
         checks.check_finite(name, rewards, _AXES)
-        return rewards, self._states(f"env.step: the next states at t={t}", result[1], shape)
+        return rewards, self.states(f"env.step: the next states at t={t}", result[1], shape)
 
-    def _states(self, name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+    def states(self, name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+        """Return what the environment gave as states, as indices of this `shape`."""
         if (value := checks.as_tensor(name, value)).is_floating_point():
             raise TypeError(
                 f"{name}: expected whole numbers, got {value.dtype}. For real states, use mf.ContinuousLearner."

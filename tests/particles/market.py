@@ -49,3 +49,22 @@ def exploitability(policy, size=1.0, high=2.0):
 
 
 IDLE = (1 + 0.25) / 4  # the mean of ((1 − x)/2)²
+
+
+class Simulator:
+    """The game as a user's own environment, of NumPy's floats."""
+
+    horizon, action_low, action_high = 2, (-2,), (2,)
+
+    def __init__(self, n_agents=5):
+        self.n_agents = n_agents
+
+    def reset(self, n_episodes, generator):
+        self.t, self.held = 0, 0.5 * torch.randn(n_episodes, self.n_agents, 1, generator=generator).double().numpy()
+        return self.held
+
+    def step(self, actions):
+        bought, self.t = actions.numpy(), self.t + 1
+        self.held = self.held + (self.t == 1) * bought
+        costs = bought * (bought / 2 + bought.mean(1, keepdims=True)) + (self.t == 2) * (self.held - 1) ** 2 / 2
+        return -costs[..., 0], self.held
