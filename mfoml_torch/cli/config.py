@@ -106,6 +106,8 @@ def expanded(options: list[str], default_game: str | None = _DEFAULT_GAME) -> li
                 for _, earlier in (part for part in parts if not isinstance(part, str)):
                     earlier.pop("game", None)
             game = named
+        if (learner := config.pop("learner", None)) is not None:  # which decides how the rest is parsed
+            parts.append(f"--learner={learner}")
         parts.append((folder, config))
     first = [f"--game={_full_path(name)}"] if (name := game or default_game) else []
     return [*first, *(part if isinstance(part, str) else _as_option(*part) for part in parts)]

@@ -8,7 +8,7 @@ import signal
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from lightning import LightningModule, Trainer, __version__
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
@@ -20,11 +20,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from mfoml_torch import plots
 from mfoml_torch.cli import config, results, trust
 from mfoml_torch.cli.progress import RunProgressBar
+from mfoml_torch.game.game import Game, is_continuous
 from mfoml_torch.learning.checkpoint_io import AtomicCheckpointIO
+from mfoml_torch.learning.continuous import ContinuousLearner
 from mfoml_torch.learning.mfoml import MFOML
 from mfoml_torch.learning.monitor import RegretMonitor
+from mfoml_torch.simulation.playing import play
 from mfoml_torch.simulation.simulator import Population
 from mfoml_torch.storage import files
+
+# The agents who are drawn, if a game of real states is known.
+_SHOWN = 500
 
 
 def run(options: list[str]) -> None:
@@ -85,8 +91,11 @@ class _Fit(LightningCLI):
 
     def __init__(self, options: list[str]) -> None:
         self.kind = config.kind_of_game(options)
+        named = config.value_of(options, "--learner")
+        self.is_listed = named == "MFOML" or (named != "ContinuousLearner" and self.kind is Game)
+        self.learner_class: Any = MFOML if self.is_listed else ContinuousLearner
         super().__init__(
-            MFOML,
+            self.learner_class,
             args=options,
             run=False,
             seed_everything_default=0,
@@ -94,7 +103,7 @@ class _Fit(LightningCLI):
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
             trainer_defaults={
-                "max_epochs": 50,
+                "max_epochs": 50 if self.is_listed else 20,
                 "default_root_dir": "runs",
                 "accelerator": "cpu",
                 "enable_model_summary": False,
@@ -112,13 +121,25 @@ class _Fit(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_version(parser)
         config.add_game(parser, self.kind)
-        parser.add_class_arguments(Population, "population", skip={"game"}, instantiate=False, default={"n_agents": 20})
+        parser.add_class_arguments(Population, "population", skip={"game", "n_agents"}, instantiate=False)
+        parser.add_argument(
+            "--population.n_agents",
+            type=int if self.is_listed else int | None,
+            default=20 if self.is_listed else None,
+            help="N. Without it, a game of real states is solved as a known one, and nothing is played.",
+        )
         parser.add_argument(
             "--env",
             type=dict | None,
             help="Your own environment, as class_path and init_args, in place of game and population.",
         )
-        parser.add_class_arguments(MFOML, "model", skip={"env", "seed"}, instantiate=False, sub_configs=True)
+        parser.add_argument(
+            "--learner",
+            type=Literal["MFOML", "ContinuousLearner"] | None,
+            help="The class whose arguments are in model. By default the game decides, and an env gets MFOML.",
+        )
+        given = {"env" if self.is_listed else "source", "seed"}
+        parser.add_class_arguments(self.learner_class, "model", skip=given, instantiate=False, sub_configs=True)
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
@@ -127,18 +148,32 @@ class _Fit(LightningCLI):
         made = self.config_init = self.parser.instantiate(self.config)
         if made.ckpt_path is not None:
             files.read(made.ckpt_path)
-        env = Population(made.game, **made.population) if made.env is None else _own_environment(made.env)
-        self.learner = MFOML(env, **made.model, seed=int(made.seed_everything))
+        self.source = self._source(made)
+        self.learner = self.learner_class(self.source, **made.model, seed=int(made.seed_everything))
         self.recorder = _Recorder()
         given = made.trainer.callbacks or []
         callbacks = [*(given if isinstance(given, list) else [given]), self.recorder]
-        if made.env is None and not any(isinstance(x, RegretMonitor) for x in callbacks):
+        if self.is_listed and made.env is None and not any(isinstance(x, RegretMonitor) for x in callbacks):
             callbacks.insert(0, RegretMonitor(made.game))
         if made.trainer.enable_progress_bar is not False and not any(isinstance(x, ProgressBar) for x in callbacks):
             callbacks.append(RunProgressBar())
         self.trainer = self.instantiate_trainer(callbacks=callbacks, enable_checkpointing=True)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:  # a plugin from the config stays
             self.trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+
+    def _source(self, made: Any) -> Any:
+        """Return what the learner is given: an environment, or a known game of real states."""
+        source = made.game if made.env is None else _own_environment(made.env)
+        if is_continuous(source) == self.is_listed:
+            has, other = ("real", "ContinuousLearner") if self.is_listed else ("no real", "MFOML")
+            raise ValueError(f"{'game' if made.env is None else 'env'}: has {has} actions. Add --learner={other}.")
+        if made.env is not None:
+            return source
+        if made.population.n_agents is not None:
+            return Population(source, **made.population)
+        if made.population.reward_noise or made.population.initial_states is not None:
+            raise ValueError("population: needs n_agents. Without any, the game is solved as a known one.")
+        return source
 
     def learn(self) -> None:
         """Fit, and leave the results in a new folder."""
@@ -165,15 +200,22 @@ class _Fit(LightningCLI):
         if not trainer.is_global_zero:
             return
         # From the file, since a strategy that spawns its processes hands no callback back.
-        history = files.read(folder / "last.ckpt")["callbacks"][self.recorder.state_key]["history"]
-        results.save_policy(folder, learner.model, learner.policy, learner.flow)
-        shown = [name for name in ("exploitability", "regret", "mean_return") if name in history]
-        if shown:
-            series = {name.replace("_", " "): history[name] for name in shown}
-            results.save_figure(folder / "learning.png", plots.curves("episodes", history["episodes"], series))
+        stored = files.read(folder / "last.ckpt")
+        history = stored["callbacks"][self.recorder.state_key]["history"]
+        names = ("exploitability", "regret", "mean_return") if self.is_listed else ("deviation_gain", "mean_return")
+        series = {name.replace("_", " "): history[name] for name in names if name in history}
+        if series:
+            axis = "episodes" if learner.episodes_played else "iteration"
+            results.save_figure(folder / "learning.png", plots.curves(axis, history[axis], series))
         figures = {"iterations": learner.iteration, "episodes": learner.episodes_played}
-        last = {name.replace("_", " "): history[name][-1] for name in reversed(shown)}
-        results.report(folder, learner.model, learner.policy, learner.flow, figures | last)
+        figures |= {name: values[-1] for name, values in reversed(series.items())}
+        if self.is_listed:
+            results.save_policy(folder, learner.model, learner.policy, learner.flow)
+            results.report(folder, learner.model, learner.policy, learner.flow, figures)
+        else:
+            files.write(files.stamped(continuous=stored[files.KEY]["continuous"]), folder / "policy.pt")
+            env = Population(self.source, _SHOWN) if self.source is learner.model else self.source
+            results.report_play(folder, play(env, learner.policy), figures)
 
 
 class _Recorder(ModelCheckpoint):

@@ -6,6 +6,7 @@ import itertools
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -107,6 +108,21 @@ def report(folder: Path, game: Game, policy: Tensor, flow: Tensor, figures: Mapp
     for row in rows:
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
     print(f"These are the {len(shown)} fullest of the {n_rows:,} rows in policy.csv.\n" if n_rows > len(shown) else "")
+    _conclude(folder, figures)
+
+
+def report_play(folder: Path, played: Any, figures: Mapping[str, object]) -> None:
+    """Draw the real states and actions in a frame from `play`, and print their means by step, and the figures."""
+    for name in ("state", "action"):
+        save_figure(folder / f"{name}s.png", plots.agents(played, name))
+    means = played.drop(columns=["episode", "agent"]).groupby("step", as_index=False).mean()
+    limits = {"max_rows": _MAX_PRINTED_ROWS, "max_cols": _MAX_PRINTED_ACTIONS}
+    print(means.to_string(index=False, float_format="{:.3g}".format, **limits))
+    print("These are the agents' means in one episode of the final policy.\n")
+    _conclude(folder, figures)
+
+
+def _conclude(folder: Path, figures: Mapping[str, object]) -> None:
     for name, value in figures.items():
         print(f"{name}: {value:.6g}" if isinstance(value, float) else f"{name}: {value}", flush=True)
     print(f"Results are in {folder}", file=sys.stderr)
