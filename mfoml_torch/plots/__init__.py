@@ -70,6 +70,7 @@ def policy(game: Game, policy: PolicyLike, *, by_action: bool = False, history: 
     If the game's `action_names` all read as numbers, draw the mean action against the state, unless `by_action`. With
     shocks, it draws the policy along a `history` `[T]` of them, or else the mean over all histories.
     """
+    check_game(game)
     if callable(policy):
         played = game if history is None else along(game, history)
         policy = played.layout.public(as_policy("policy", played, policy))

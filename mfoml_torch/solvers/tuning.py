@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from mfoml_torch.engine import checks
-from mfoml_torch.game.game import Game
+from mfoml_torch.game.game import Game, check_listed
 from mfoml_torch.solvers.base import Solver
 from mfoml_torch.solvers.projection.polytope import ProjectionError
 from mfoml_torch.solvers.solve import solve
@@ -36,6 +36,7 @@ def tune(
         seed: That of the search.
     """
     optuna = checks.import_extra("optuna", "tune")
+    check_listed("games", games)
     games = [games] if isinstance(games, Game) else list(games)
     tol, failures = checks.real_number("tol", tol, above=0), []
 
