@@ -15,7 +15,7 @@ def over_time(values: np.ndarray, name: str) -> Figure:
     n_panels = count + (values.shape[-1] == 2)
     columns = min(n_panels, 3)
     rows, steps = math.ceil(n_panels / columns), np.arange(len(values))
-    figure = Figure(figsize=(1 + 3.2 * columns, 0.9 + 2.5 * rows), layout="constrained")
+    figure = Figure(figsize=(max(1 + 3.2 * columns, 5.4), 0.9 + 2.5 * rows), layout="constrained")
     for index in range(count):
         axes, own = figure.add_subplot(rows, columns, index + 1), values[..., index]
         low, middle, high = np.quantile(own, [0.05, 0.5, 0.95], axis=1)

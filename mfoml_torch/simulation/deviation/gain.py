@@ -59,7 +59,7 @@ def deviation_gain(
     episodes, seed = checks.whole_number("episodes", episodes), checks.as_seed("seed", seed)
     if isinstance(source, ContinuousGame) or is_continuous(source):
         found, lower = gain_in(source, policy, episodes, seed)
-        return DeviationGain(max(lower, 0), math.inf, max(found, 0))
+        return DeviationGain(max(float(lower), 0.0), math.inf, max(found, 0.0))
     if isinstance(source, Game):
         _check_tree(source)
         if not callable(policy):
