@@ -8,6 +8,7 @@ import sys
 import traceback
 import warnings
 from contextlib import nullcontext
+from unittest import mock
 
 import lightning
 import pandas as pd
@@ -20,10 +21,14 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import mfoml_torch as mf
+from mfoml_torch.continuous import deviation
 
 _setup_privateuseone_for_python_backend("far")
 CPU, FAR, aten = torch.device("cpu"), torch.device("far:0"), torch.ops.aten
 TAKE_CPU_INDICES = aten.index.Tensor, aten.index_put_.default, aten.index_put.default
+# Their results are Python's numbers, or have a size that depends on the values.
+READ = aten.equal.default, aten.nonzero.default, aten.masked_select.default
+waits = []  # all that has made the host wait for the device
 
 
 class Far(torch.Tensor):
@@ -36,11 +41,13 @@ class Far(torch.Tensor):
         return tensor
 
     def tolist(self):
+        waits.append("tolist")
         return self.near.tolist()
 
     def numpy(self, force=False):
         if not force:
             raise TypeError("NumPy takes tensors on the CPU only")
+        waits.append("numpy")
         return self.near.numpy(force=True)
 
     @classmethod
@@ -53,6 +60,10 @@ class Far(torch.Tensor):
             raise RuntimeError(f"{op} got tensors of two devices")
         if kwargs.get("device") is not None:
             is_far, kwargs["device"] = kwargs["device"].type == FAR.type, CPU
+        masks = op == aten.index.Tensor and any(x.dtype == torch.bool for x in tensors[1:])
+        leaves = not is_far or (op == aten.copy_.default and not isinstance(args[0], Far))
+        if (op in READ or masks or leaves) and any(isinstance(x, Far) for x in tensors):
+            waits.append(str(op))
         if is_far and kwargs.get("generator") is not None:
             raise RuntimeError(f"{op} got a generator of the CPU")
         near_args, near_kwargs = tree_map_only(Far, lambda x: x.near, (args, kwargs))
@@ -116,9 +127,8 @@ def fitted(game):
     return torch.as_tensor(mf.fit_game(game, counts).log_likelihood, device=CPU)
 
 
-def trained(learner, device):
+def trained(learner, device, **limit):
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    limit = {"limit_train_batches": 2} if isinstance(learner, mf.MasterLearner) else {}
     strategy = SingleDeviceStrategy(device, FarAccelerator())
     lightning.Trainer(strategy=strategy, max_epochs=1, **limit, **quiet).fit(learner)
     return learner
@@ -144,8 +154,32 @@ def estimated(game):
 
 
 def mastered(game):
-    policy = trained(mf.MasterLearner(game), game.initial.device).policy
+    policy = trained(mf.MasterLearner(game), game.initial.device, limit_train_batches=2).policy
     return torch.as_tensor(mf.exploitability_bound(game, policy).upper, device=CPU)
+
+
+class NeverWaiting(mf.ContinuousLearner):
+    def optimizer_step(self, *arguments, **options):
+        """Lightning runs `training_step` and the backward pass within this."""
+        waits.clear()
+        super().optimizer_step(*arguments, **options)
+        assert waits == [], waits
+
+
+def learned_with_real_actions(source):
+    policy = trained(NeverWaiting(source), source.action_low.device, limit_train_batches=12).policy
+    assert waits or source.action_low.device == CPU  # Lightning fetches the weights at the end, and that is seen
+    return policy.last.weight.detach()
+
+
+@mock.patch.multiple(deviation, _STEPS=2, _CROWDS=2, _ROUNDS=1, _FITS=2, _ASCENTS=2)
+def deviated(source):
+    gain = mf.deviation_gain(source, lambda t, state, noise: noise - state[..., :1], episodes=4)
+    return torch.tensor(gain.estimate, device=CPU)
+
+
+def real():
+    return mf.games.liquidation(horizon=2)
 
 
 def finite():
@@ -192,6 +226,10 @@ JOBS = {
     "audit by sampling": (lambda: mf.games.random_linear(horizon=2, n=6), sampled),
     "estimate": (finite, estimated),
     "learn a master policy": (shocked, mastered),
+    "solve with real actions": (real, learned_with_real_actions),
+    "learn with real actions": (real, lambda game: learned_with_real_actions(mf.Population(game, 10))),
+    "deviate in a game": (real, deviated),
+    "deviate by play": (real, lambda game: deviated(mf.Population(game, 10))),
 }
 
 

@@ -129,5 +129,15 @@ def test_two_ranks_share_the_work_hold_one_result_and_resume_exactly(tmp_path):
     assert differences(second["resumed"]["state"], second["neural"]["state"]) == []
     assert first["master"]["seen"].shape == second["master"]["seen"].shape == (64,)
     assert not torch.equal(first["master"]["seen"], second["master"]["seen"])
+    shares = [own["played"]["seen"] for own in (first, second)]  # the last states of the last epoch
+    assert [len(x) for x in shares] == [2, 1]
+    torch.testing.assert_close(
+        *(
+            x.flatten().sort().values
+            for x in (first["played"]["state"]["replay.states"][:3, -1], torch.cat(shares).float())
+        )
+    )
+    assert shares[1][0, 0] not in shares[0]
+    assert all(first[name]["state"]["policy.last.weight"].any() for name in ("known", "played"))
     train(alone := make(mf.InverseGame), 3)
     torch.testing.assert_close(first["inverse"]["state"], dict(alone.state_dict()))

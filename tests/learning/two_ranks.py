@@ -7,9 +7,11 @@ import torch
 
 import mfoml_torch as mf
 from tests.learning.learners import make, train
-from tests.training import Crowding, Recording
+from tests.particles import market
+from tests.training import Crowding, Recording, fit
 
 folder, game, runs = Path(sys.argv[1]), mf.games.congestion(3, 4), {}
+TWO = {"accelerator": "cpu", "devices": 2, "strategy": "ddp"}
 NETWORKS = {"episodes": 5, "fit_steps": 3, "capacity": 8}
 LEARNERS = {
     "tabular": lambda env: mf.MFOML(env, episodes=lambda k: 2 * k - 1, observe="all"),
@@ -20,7 +22,7 @@ LEARNERS = {
 
 
 def run(name, learner, epochs, *callbacks, **options):
-    trainer = train(learner, epochs, *callbacks, accelerator="cpu", devices=2, strategy="ddp", **options)
+    trainer = train(learner, epochs, *callbacks, **TWO, **options)
     trainer.save_checkpoint(folder / f"{name}.ckpt", weights_only=False)
     scores = trainer.validate(learner, verbose=False)
     runs[name] = {"state": learner.state_dict(), "scores": scores}
@@ -39,6 +41,10 @@ for kind in LEARNERS:
 play("stopped", "neural", 2)
 play("resumed", "neural", ckpt_path=folder / "stopped.ckpt")
 run("inverse", make(mf.InverseGame), 3)
+for name, source in (("known", market.game()), ("played", env := market.Simulator())):
+    fit(learner := mf.ContinuousLearner(source, episodes=3), 2, limit_train_batches=6, **TWO)
+    runs[name] = {"state": learner.state_dict(), "scores": None}
+runs["played"]["seen"] = torch.from_numpy(env.held)
 master, shocks = make(mf.MasterLearner), []
 master.game.reward.register_forward_hook(lambda module, arguments, result: shocks.append(arguments[2]))
 trainer = run("master", master, 2)
