@@ -14,6 +14,7 @@ nav:
   - Tutorials:
       - tutorials/solve.md
       - tutorials/learn.md
+      - tutorials/real_states.md
       - tutorials/fit.md
       - tutorials/continuous.md
       - tutorials/shocks.md
@@ -33,6 +34,7 @@ nav:
       - solving.md
       - shocks.md
       - learning.md
+      - continuous.md
       - estimators.md
       - gradients.md
       - logs.md

@@ -1,5 +1,6 @@
 import ast
 import importlib.util
+import os
 import re
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import mfoml_torch as mf
+from mfoml_torch.continuous import deviation
 from mfoml_torch.game.game import shape_by_step
 from tests.choices.examples import bus_log
 
@@ -17,6 +19,8 @@ PEERS = ("mfglib", "pyspiel", "pettingzoo", "gymnasium", "stable_baselines3")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXTS = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in PAGES}
 EXAMPLES = {page: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for page, text in TEXTS.items()}
+# These train for a minute. They take only a few steps, unless their pictures are to be redrawn.
+LONG = () if os.environ.get("MFOML_FULL_EXAMPLES") else ("docs/continuous.md", "docs/tutorials/real_states.md")
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
@@ -26,6 +30,11 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
         block for block in EXAMPLES[page] if all(importlib.util.find_spec(name) for name in PEERS if name in block)
     ]
     assert blocks
+    if page in LONG:
+        short = "max_epochs=2, limit_train_batches=6, log_every_n_steps=1"
+        blocks = [block.replace("max_epochs=20", short) for block in blocks]
+        for name in ("_STEPS", "_ROUNDS", "_FITS", "_ASCENTS"):
+            monkeypatch.setattr(deviation, name, 2)
     Path("group_4.csv").write_text(bus_log())  # in place of the real file
     exec(compile("\n".join(blocks), page, "exec"), {"__name__": "example"})
     if "tutorials" in page:
