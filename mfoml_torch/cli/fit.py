@@ -121,7 +121,7 @@ class _Fit(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_version(parser)
         config.add_game(parser, self.kind)
-        parser.add_class_arguments(Population, "population", skip={"game", "n_agents"}, instantiate=False)
+        parser.add_method_arguments(Population, "__init__", "population", skip={"game", "n_agents"})
         parser.add_argument(
             "--population.n_agents",
             type=int if self.is_listed else int | None,

@@ -50,20 +50,10 @@ class Population:
     _histories: Tensor | None = None
     _table_entries = 0
 
-    def __new__(
-        cls,
-        game: Game | ContinuousGame = None,  # type: ignore[assignment]  # a copy is made without arguments
-        n_agents: int = 0,
-        *,
-        initial_states: TensorLike | None = None,
-        reward_noise: float = 0.0,
-        horizon: int | None = None,
-    ) -> Any:
-        if not isinstance(game, ContinuousGame):
-            return super().__new__(cls)
-        if horizon not in (None, game.horizon):
-            raise ValueError(f"horizon: is for stationary games. An episode of this one has its {game.horizon} steps.")
-        return ContinuousPopulation(game, n_agents, initial_states, reward_noise)
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:  # a subclass may take any, and a copy is made with none
+        if cls is Population and isinstance(arguments[0] if arguments else options.get("game"), ContinuousGame):
+            return _of_real_states(*arguments, **options)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -254,3 +244,16 @@ def _check_agents(name: str, n_episodes: int, n_agents: int) -> None:
     """Refuse more agents at once than fit, at eight numbers each."""
     way_out = "Play max_episodes at a time." if n_episodes > 1 else "Use fewer agents, or solve the mean-field game."
     checks.check_size(name, (n_episodes, n_agents, 8), way_out)
+
+
+def _of_real_states(
+    game: ContinuousGame,
+    n_agents: int,
+    *,
+    initial_states: TensorLike | None = None,
+    reward_noise: float = 0.0,
+    horizon: int | None = None,
+) -> ContinuousPopulation:
+    if horizon not in (None, game.horizon):
+        raise ValueError(f"horizon: is for stationary games. An episode of this one has its {game.horizon} steps.")
+    return ContinuousPopulation(game, n_agents, initial_states, reward_noise)
