@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import mfoml_torch as mf
+from mfoml_torch.continuous.game import Crowd
+from tests.particles import market
 from tests.training import fit
 
 STORED = Path(__file__).parents[1] / "stored/learners_3"
@@ -65,3 +67,19 @@ def test_an_inverse_game_loads_and_resumes(stored):
     assert loaded.game.reward.replacement_cost.item() == FIGURES["inverse"]["replacement_cost"]
     fit(resumed := mf.InverseGame(**arguments(), temperature=2.0), 5, ckpt_path=stored("inverse"))
     assert resumed.game.reward.replacement_cost.item() == pytest.approx(FIGURES["inverse"]["after_five_epochs"])
+
+
+def test_a_continuous_learner_opens_alone_and_resumes(stored):
+    policy, model = mf.load_policy(stored("continuous")), mf.load_model(stored("continuous"))
+    t, state, action = torch.tensor(0), torch.tensor([[-0.5], [0.5]]), torch.tensor([[1.0], [0.0]])
+    crowd, noise = Crowd(state, action), torch.ones(2, 1)
+    found = {
+        "actions": policy(t, state, noise),
+        "rewards": model.reward(t, state, action, crowd),
+        "next_states": model.transition(t, state, action, crowd, noise),
+        "terminal_rewards": model.terminal_reward(state, Crowd(state)),
+    }
+    for name, expected in FIGURES["continuous"].items():
+        assert found[name].flatten().tolist() == pytest.approx(expected, abs=1e-5)
+    fit(learner := mf.ContinuousLearner(market.Simulator()), 2, limit_train_batches=3, ckpt_path=stored("continuous"))
+    assert (learner.seed, learner.iteration, learner.episodes_played) == (3, 2, 8)

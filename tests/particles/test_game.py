@@ -96,6 +96,7 @@ def test_kinks_and_states_that_are_labels_are_not_taken_for_that():
         lambda game: mf.exploitability(game, market.idle),
         lambda game: mf.MFOML(mf.Population(game, 3)),
         lambda game: mf.MFOML.model_based(mf.Population(game, 3)),
+        lambda game: mf.MFOML.model_free(mf.Population(game, 3)),
         lambda game: mf.nash_conv(mf.Population(game, 3), market.idle),
     ],
 )
