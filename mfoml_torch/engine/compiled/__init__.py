@@ -1,4 +1,4 @@
-"""Loops that Numba compiles, for plain tensors on the CPU. They check nothing, and each has a twin in torch or NumPy.
+"""Loops that Numba compiles, for plain tensors on the CPU. They check nothing, and those of a pass have twins in torch.
 
 A file of them is imported on first use, as in `compiled.steps.forward(...)`, since Numba's import takes a while.
 """
