@@ -8,14 +8,15 @@ import copy
 import time
 from functools import cache, partial
 
+import harness
 import lightning
 import numpy as np
+import particle_ppo
 import torch
+from particle_games import GAMES, MAIN, Simulator, Spec
+from particle_scoring import Policy, exploitability, idle
 
 import mfoml_torch as mf
-from experiments import harness, particle_ppo
-from experiments.particle_games import GAMES, MAIN, Simulator, Spec
-from experiments.particle_scoring import Policy, exploitability, idle
 
 SCORED = 1, 2, 3, 5, 8, 13, 21, 34
 EPISODES, REWARD_NOISE = 4, 0.02

@@ -4,10 +4,9 @@ import copy
 from collections.abc import Iterator
 
 import torch
+from particle_games import Simulator
+from particle_scoring import Policy
 from torch import Tensor, nn
-
-from experiments.particle_games import Simulator
-from experiments.particle_scoring import Policy
 
 _RATE, _PASSES, _MINIBATCHES, _CLIP, _LAMBDA = 3e-3, 5, 20, 0.2, 0.9
 

@@ -7,9 +7,8 @@ import itertools
 from collections.abc import Callable
 
 import torch
+from particle_games import Spec
 from torch import Tensor
-
-from experiments.particle_games import Spec
 
 Policy = Callable[[int, Tensor], Tensor]
 Crowds = list[tuple[Tensor, ...]]
