@@ -76,6 +76,7 @@ KINDS = {
     "populations": (populations, ["reward.appeal", "initial"]),
     "their shares": (populations, ["shares"]),
     "stationary": (lambda: two_places(horizon=None, discount=0.8), ["reward.crowding"]),
+    "moves that read the flow": (lambda: random_games.make(0, 2, 2, coupled=True), ["initial", "transition.weight"]),
     "a band": (lambda: mf.games.crowd_motion(3, 5, 6, 0.7), ["reward.aversion", "transition.p_still"]),
     "no crowding": (lambda: two_places(lambda m, f: m.appeal * m.crowding), ["reward.appeal"]),
 }

@@ -143,7 +143,7 @@ class Steps(Sequence[Kernel]):
         if self.whole.probabilities.ndim == 3:
             return [self.whole] * self._count
         # They are kept, and so must not lose their gradient if they are first asked for where none is wanted.
-        with torch.set_grad_enabled(self.whole.probabilities.requires_grad):
+        with torch.enable_grad():
             stacks = [x.expand(*x.shape[:-4], self._count, -1, -1, -1).unbind(-4) for x in self.whole.tables]
         return [self.whole.like(*step) for step in zip(*stacks, strict=True)]
 
