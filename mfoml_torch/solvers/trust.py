@@ -17,7 +17,7 @@ _LEAST = 0.05
 # A state counts as reached once it holds this share of an even crowd.
 _REACHED = 0.25
 # A game hardly shows the crowd's effect if it leaves a move this share of its gain once everybody has made it.
-# The fewer states are reached, the less is enough.
+# Where the crowd acts through the moves, less is enough the fewer states are reached.
 _UNAFFECTED = 0.75
 _JAMMED = 0.35
 # The most probability that is kept for the sake of exploring, over all of a state's actions.
@@ -58,7 +58,8 @@ def while_jammed(problem: Problem, start: Evaluation, end: Evaluation) -> float:
         return 1.0
     move = start.flow.sum(-1, keepdim=True) * (end.policy - start.policy)
     alone, together = ((move * x.mdp.policy_q(start.policy)).sum().item() for x in (start, end))
-    return max(reached**2, _JAMMED) if together > _UNAFFECTED * reached * alone else 1.0
+    unaffected = _UNAFFECTED * (reached if problem.structure.coupled else 1)
+    return max(reached**2, _JAMMED) if together > unaffected * alone else 1.0
 
 
 def exploring(problem: Problem, end: Evaluation, budget: float) -> Evaluation:
