@@ -11,7 +11,7 @@ from mfoml_torch.continuous.environment import ContinuousPopulation, Episodes, P
 from mfoml_torch.continuous.exploring import TrustRegion, explored
 from mfoml_torch.continuous.game import ContinuousGame, PolicyLike, called
 from mfoml_torch.continuous.networks import ContinuousPolicy, within
-from mfoml_torch.continuous.optimizer import optimizer_for
+from mfoml_torch.continuous.optimizer import normalise, optimizer_for
 from mfoml_torch.continuous.paths import AGENTS, Draws, Paths, check_faults, frozen, returns_of
 from mfoml_torch.continuous.replay import Replay, calibrate, model_of
 from mfoml_torch.continuous.slopes import check_slopes
@@ -177,8 +177,9 @@ def _descent(weights: list[Any], steps: int, rate: float) -> Iterator[Callable[[
     optimizer = optimizer_for([{"params": weights}], rate)
 
     def descend(loss: Tensor) -> None:
-        for weight, gradient in zip(weights, torch.autograd.grad(loss, weights, materialize_grads=True), strict=True):
-            weight.grad = gradient.nan_to_num(0, 0, 0)
+        optimizer.zero_grad()
+        loss.backward(inputs=weights)
+        normalise([x.grad for x in weights if x.grad is not None])
         optimizer.step()
 
     for step in range(steps):

@@ -13,7 +13,7 @@ from mfoml_torch.continuous.environment import ContinuousPopulation, Episodes, P
 from mfoml_torch.continuous.exploring import STRIDE, TrustRegion, explored
 from mfoml_torch.continuous.game import ContinuousGame
 from mfoml_torch.continuous.networks import ContinuousPolicy
-from mfoml_torch.continuous.optimizer import optimizer_for
+from mfoml_torch.continuous.optimizer import normalise, optimizer_for
 from mfoml_torch.continuous.paths import AGENTS, Draws, Paths, check_faults, frozen, returns_of
 from mfoml_torch.continuous.replay import Replay, calibrate, model_of
 from mfoml_torch.continuous.slopes import check_slopes
@@ -217,8 +217,7 @@ class ContinuousLearner(Learner):
             weight.grad = None
         if gradients := [x.grad for x in moving.parameters() if x.grad is not None]:
             self._faults[-1, int(self._fits)] |= ~torch.stack([x.sum() for x in gradients]).sum().isfinite()
-        for gradient in gradients:
-            gradient.nan_to_num_(0, 0, 0)
+            normalise(gradients)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
         super().optimizer_step(*arguments, **options)

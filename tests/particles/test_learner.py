@@ -40,6 +40,15 @@ def test_a_known_game_is_solved_in_any_units_and_with_a_bound_that_binds(size, h
     assert market.exploitability(learner.policy, size, high) < 0.01 * market.IDLE
 
 
+def test_one_wild_gradient_does_not_stop_the_learning():
+    class Wild(mf.ContinuousLearner):
+        def training_step(self, batch, batch_idx):
+            return super().training_step(batch, batch_idx) * (-1e9 if self.global_step == 1 else 1)
+
+    fit(learner := Wild(market.game()), 4)
+    assert market.exploitability(learner.policy) < 0.01 * market.IDLE
+
+
 def test_agents_who_start_alike_spread_out():
     # Each wants to be at a distance of 1 from the mean. Those who stay together lose 1, and normal noise loses 1 - 2/π.
     def reward(t, state, action, crowd):
