@@ -15,6 +15,7 @@ on its way, so the calls that it makes are `provisional`, and ask nothing. One t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -88,7 +89,8 @@ class Checker:
         if not self.needed:
             return
         batched = {name: x for name, x in floating_tensors(self.game).items() if is_transformed(x)}
-        known = None if batched or flow.ndim > 3 or is_transformed(flow) or flow.requires_grad else mdp
+        tracked = batched or flow.ndim > 3 or is_transformed(flow) or flow.requires_grad
+        known = None if tracked or mdp is None else replace(mdp)  # the caller's must not cache what has no derivative
 
         def each(policy: Tensor, flow: Tensor) -> None:
             with in_use(self.game) as (flat, layout):

@@ -28,6 +28,14 @@ def uniform(game):
     return torch.ones(game.shape, dtype=F64) / game.n_actions
 
 
+def test_a_check_that_reads_the_values_leaves_the_derivative_whole():
+    # Half take the action that pays nothing, and each of those loses the wage.
+    reward = Fn(lambda m, *_: m.wage * doubles([[0, 1]]), wage=2.0).requires_grad_()
+    reward.check_result = lambda result: result.values
+    game = mf.Game(reward, Fn(lambda *_: doubles([[[1], [1]]])), [1.0], 1, 2)
+    assert torch.autograd.grad(mf.exploitability(game, uniform(game)), reward.wage) == (0.5,)
+
+
 ENTRIES = {
     "solve": mf.solve,
     "logit": lambda game: mf.solve(game, temperature=0.5),
