@@ -62,12 +62,31 @@ def test_a_faulty_game_is_refused(changes, message):
         ({"reward": lambda t, x, a, crowd: torch.from_numpy(-(a.numpy()[..., 0] ** 2))}, "reward: "),
         ({"transition": lambda t, x, a, crowd, noise: x + (8 * a).round()}, "transition: .* at t=0"),
         ({"terminal_reward": lambda x, crowd: -x[..., 0].detach().square()}, "all that the state does"),
+        ({"reward": lambda t, x, a, crowd: -(a[..., 0] > 1.5).float()}, "reward: .* at t=0"),  # far from idling
+        ({"transition": lambda t, x, a, crowd, noise: x + a + 3 * (a > 1.2)}, "transition: .* at t=0"),
+        ({"terminal_reward": lambda x, crowd: 10.0 * (x[..., 0] > 1.8)}, "all that the state does"),
     ],
 )
 def test_a_game_that_hides_from_autograd_is_pointed_to_play(changes, message):
     with pytest.raises(mf.NoGradient, match=f"{message}.*mf.Population"):
         mf.ContinuousLearner(game := market.game(**changes))
     mf.ContinuousLearner(mf.Population(game, 5))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"transition": lambda t, x, a, crowd, noise: x + a + 0.1 * torch.randn_like(x)},
+        {"terminal_reward": lambda x, crowd: (x[..., 0] + 1).clamp(min=1e-6).log()},
+        {
+            "transition": lambda t, x, a, crowd, noise: (x + a) % 1,
+            "terminal_reward": lambda x, crowd: (2 * torch.pi * x[..., 0]).sin(),
+        },
+    ],
+    ids=["noise of its own", "a cliff", "a circle"],
+)
+def test_what_only_looks_like_a_jump_is_learnt_by_gradients(changes):
+    assert mf.ContinuousLearner(game := market.game(**changes)).model is game
 
 
 def test_kinks_and_states_that_are_labels_are_not_taken_for_that():
