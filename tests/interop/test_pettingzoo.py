@@ -114,7 +114,7 @@ def test_a_multi_discrete_observation_is_a_state_for_each_combination():
 
     grid = spaces.MultiDiscrete([2, 3])
     env = mf.interop.from_pettingzoo(lambda: Small(grid, spaces.Discrete(2), np.array([1, 0]), rule), 3, resets=5)
-    fit(learner := mf.MFOML.model_based(env), 3)
+    fit(learner := mf.MFOML.model_based(env), 5)
     assert (env.initial.tolist(), learner.model.state_labels[3]) == ([0, 0, 0, 1, 0, 0], "(1, 0)")
     assert learner.policy[0, 3, 1] > 0.99
 
