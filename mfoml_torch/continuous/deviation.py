@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoml_torch.continuous.environment import ContinuousPopulation, Episodes, Player, answer, check_policy
+from mfoml_torch.continuous.acting import check_policy
+from mfoml_torch.continuous.environment import ContinuousPopulation, Episodes, Player, answer
 from mfoml_torch.continuous.exploring import TrustRegion, explored
 from mfoml_torch.continuous.game import ContinuousGame, PolicyLike, called
 from mfoml_torch.continuous.networks import ContinuousPolicy, within
@@ -90,15 +91,15 @@ def crowd_of(game: ContinuousGame, policy: PolicyLike, generator: torch.Generato
 def gain_in(source: Any, policy: Any, episodes: int, seed: int) -> tuple[float, float]:
     """Return a deviator's gain in a game or an environment, and the lower end of a 95% interval for it."""
     module = policy if isinstance(policy, nn.Module) else nn.Module()
-    check_policy(policy)
+    source = source if isinstance(source, ContinuousGame) else Player(source)
+    check_policy(policy, source)
     with differentiating(), torch.no_grad(), seeded(seed), evaluating(module):
         generator = torch.Generator().manual_seed(seed)
         if isinstance(source, ContinuousGame):
             with evaluating(source):
                 found, bias = _in_game(source, policy, generator), 0.0
         else:
-            player = Player(source)
-            found, bias = _by_play(player, policy, episodes, generator), 1 / _STRIDE
+            found, bias = _by_play(source, policy, episodes, generator), 1 / _STRIDE
     from scipy.stats import t  # it takes a while to import
 
     mean, error = found.mean().item(), found.std().item() / math.sqrt(len(found))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mfoml_torch.continuous.game import ContinuousGame, Crowd, PolicyLike, WrongShape, as_bounds, as_horizon, called
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
-from mfoml_torch.engine.modes import eager, evaluating
+from mfoml_torch.engine.modes import eager, evaluating, seeded
 
 _MEMBERS = ("n_agents", "horizon", "action_low", "action_high", "reset", "step")
 _AXES = ("episode", "agent", "coordinate")
@@ -128,7 +128,8 @@ class Player:
         limit = getattr(env, "max_episodes", None)
         self.max_episodes = None if limit is None else checks.whole_number("env.max_episodes", limit)
         self.state_size = 0
-        self.first = self.reset(1, torch.Generator().manual_seed(0))[0]
+        with seeded(0):  # a simulator may draw from the global generator
+            self.first = self.reset(1, torch.Generator().manual_seed(0))[0]
         self.state_size = self.first.shape[-1]
         self.episode_size = self.horizon + 1, self.n_agents, self.state_size + len(self.action_low) + 1
         checks.check_size("env", self.episode_size, "An episode must fit in memory: use fewer agents or steps.")
@@ -178,14 +179,6 @@ def answer(policy: PolicyLike, t: int, states: Tensor, size: int, generator: tor
     with evaluating(module):
         name = f"policy at t={t}"
         return _finite(name, called(name, policy, noise, "[..., N, K]", steps, states, noise.clone()))
-
-
-def check_policy(policy: object) -> None:
-    """Refuse what cannot be a policy of real states."""
-    if not callable(policy):
-        raise TypeError(
-            f"policy: with real actions, expected a function of (t, state, noise), got {type(policy).__name__}."
-        )
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator | None, like: Tensor) -> Tensor:

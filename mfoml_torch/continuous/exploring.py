@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.continuous.environment import Episodes, Player, answer, normal
-from mfoml_torch.continuous.game import ContinuousGame, PolicyLike
+from mfoml_torch.continuous.game import ContinuousGame, PolicyLike, called
 from mfoml_torch.continuous.paths import Draws, Paths, actions_of
+from mfoml_torch.engine.modes import evaluating
 from mfoml_torch.game.calling import standing_in
 
 # Agents 0, 10, 20 and so on of the episodes that are returned have explored.
@@ -67,14 +68,20 @@ class TrustRegion(nn.Module):
     def anchored(self, policy: nn.Module) -> PolicyLike:
         """Return the policy as it was."""
         weights = self._weights(policy)
-        return lambda *arguments: standing_in(policy, weights, lambda: policy(*arguments))
+        return lambda t, states, noise: standing_in(
+            policy, weights, lambda: called("policy", policy, noise, "[..., N, K]", t, states, noise)
+        )
 
     @torch.no_grad()
     def distance(self, game: ContinuousGame, policy: nn.Module, draws: Draws, paths: Paths) -> Tensor:
         """Return the root mean square by which the actions on `paths` have changed, over half of their range."""
         steps = torch.arange(game.horizon, device=self.anchor.device)
-        before = actions_of(game, self.anchored(policy), steps, paths.states[:-1], draws.choices)
-        return (2 * (paths.actions - before) / (game.action_high - game.action_low)).square().mean().sqrt()
+        with evaluating(policy):  # or dropout would pass for a change
+            now, before = (
+                actions_of(game, own, steps, paths.states[:-1], draws.choices)
+                for own in (policy, self.anchored(policy))
+            )
+        return (2 * (now - before) / (game.action_high - game.action_low)).square().mean().sqrt()
 
     @torch.no_grad()
     def pull(self, policy: nn.Module, distance: Tensor, radius: float) -> None:

@@ -133,6 +133,25 @@ def called(name: str, function: Callable[..., Any], like: Tensor, letters: str, 
     return result.to(like)
 
 
+class Function(nn.Module):
+    """A plain function in the place of a module."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, *arguments: Any) -> Tensor:
+        """Call it."""
+        return self.function(*arguments)
+
+
+def as_module(name: str, value: Any) -> nn.Module | None:
+    """Return a module or None as it is, and a function as a module."""
+    if not (value is None or callable(value)):
+        raise TypeError(f"{name}: expected an nn.Module or a function, got {type(value).__name__}.")
+    return value if isinstance(value, nn.Module | None) else Function(value)
+
+
 class WrongShape(ValueError):
     """A function of this `name` has returned one."""
 
@@ -159,10 +178,10 @@ def _try_one(name: str, where: str, function: Callable[..., Tensor], *arguments:
         few, both = function(*map(alone, arguments)), function(*arguments)
     except WrongShape as error:
         raise error.at(where) from None
-    except (RuntimeError, IndexError) as error:
+    except (RuntimeError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{name}: fails{where} with: {error} It must take any leading axes [...], which t has too, and a crowd of "
-            "another size than the agents."
+            "another size than the agents. At the end, that has no actions."
         ) from error
     checks.check_finite(f"{name}{where}", both, ("episode", "agent", "coordinate")[: both.ndim])
     if not (few - both[0, :7]).abs().max() <= 1e-3 * both.abs().max() and torch.equal(both, function(*arguments)):

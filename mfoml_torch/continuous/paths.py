@@ -76,7 +76,7 @@ def returns_of(game: ContinuousGame, rewards: Tensor) -> Tensor:
 def actions_of(game: ContinuousGame, policy: PolicyLike, t: Tensor, states: Tensor, noise: Tensor) -> Tensor:
     """Return a policy's actions `[..., N, K]`, within the game's bounds."""
     if type(policy) is ContinuousPolicy:
-        return policy(t, states, noise).to(states.dtype)
+        return policy(t, states.to(policy.low.dtype), noise.to(policy.low.dtype)).to(states.dtype)
     return within(called("policy", policy, noise, "[..., N, K]", t, states, noise), game.action_low, game.action_high)
 
 

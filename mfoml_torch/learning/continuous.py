@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from mfoml_torch.continuous import deviation
-from mfoml_torch.continuous.acting import label
+from mfoml_torch.continuous.acting import check_policy, label
 from mfoml_torch.continuous.environment import ContinuousPopulation, Episodes, Player
 from mfoml_torch.continuous.exploring import STRIDE, TrustRegion, explored
-from mfoml_torch.continuous.game import ContinuousGame
+from mfoml_torch.continuous.game import ContinuousGame, as_module
 from mfoml_torch.continuous.networks import ContinuousPolicy
 from mfoml_torch.continuous.optimizer import normalise, optimizer_for
 from mfoml_torch.continuous.paths import AGENTS, Draws, Paths, check_faults, frozen, returns_of
@@ -50,7 +50,7 @@ class ContinuousLearner(Learner):
         policy: A module from `t` `[...]`, states `[..., N, D]` and standard normal noise `[..., N, K]` to actions
             `[..., N, K]`, which are clipped to the bounds. By default a ready-made network.
         reward: For an environment, a module with a `ContinuousGame`'s contract. Its trainable parameters are fitted,
-            and one without any stays as it is. By default a ready-made network.
+            and one without any, or a function, stays as it is. By default a ready-made network.
         transition: Likewise.
         episodes: Those of an epoch, over all ranks.
         seed: The source of all randomness in the run.
@@ -70,8 +70,8 @@ class ContinuousLearner(Learner):
         source: Any,
         policy: nn.Module | None = None,
         *,
-        reward: nn.Module | None = None,
-        transition: nn.Module | None = None,
+        reward: Callable[..., Tensor] | None = None,
+        transition: Callable[..., Tensor] | None = None,
         episodes: int = 4,
         seed: int = 0,
     ) -> None:
@@ -79,9 +79,7 @@ class ContinuousLearner(Learner):
         self.episodes, self.seed = checks.whole_number("episodes", episodes), checks.whole_number("seed", seed, 0)
         if (known := isinstance(source, ContinuousGame)) and not (reward is None and transition is None):
             raise TypeError("reward, transition: would go unused in a known game. Pass Population(game, n_agents).")
-        for name, module in (("reward", reward), ("transition", transition)):
-            if not isinstance(module, nn.Module | None):
-                raise TypeError(f"{name}: expected an nn.Module, got {type(module).__name__}.")
+        reward, transition = as_module("reward", reward), as_module("transition", transition)
         # Inside the player, an environment that is a module stays out of the checkpoint and the optimiser.
         self._player = player = Player(ContinuousPopulation(source, AGENTS) if known else source)
         checks.check_size("episodes", (self.episodes, *player.episode_size), "Play fewer in an epoch.")
@@ -92,6 +90,10 @@ class ContinuousLearner(Learner):
             policy = ContinuousPolicy(*sizes).bounded(*bounds).to(bounds[0].device) if policy is None else policy
         if not isinstance(policy, nn.Module) or not any(x.requires_grad for x in policy.parameters()):
             raise TypeError(f"policy: expected an nn.Module with trainable parameters, got {policy!r}.")
+        check_policy(policy, player)
+        if isinstance(policy, ContinuousPolicy) and [policy.low.tolist(), policy.high.tolist()] != self._bounds():
+            raise ValueError(f"policy: was made for other bounds than {self._bounds()}. Leave it out, for a new one.")
+        self._has_given = reward is not None or transition is not None
         self.policy = label(policy, *bounds)
         self.replay, self.region = None if known else Replay(player), TrustRegion(self.policy)
         self.register_buffer("progress", torch.zeros(2, dtype=torch.long))  # the iterations begun, and their episodes
@@ -158,6 +160,10 @@ class ContinuousLearner(Learner):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if not batch_idx:
             self._begin()
+        first_ascent = self._n_fitting(self._n_steps()) * self.trainer.accumulate_grad_batches
+        if self.replay is not None and self._has_given and (self._number, batch_idx) == (1, first_ascent):
+            played = Paths(self.replay.states[0, :, :AGENTS], self.replay.actions[0, :, :AGENTS])
+            constant(check_slopes)(self.model, played, "Leave out reward= or transition=, so that it is learnt.")
 
     @constant
     def _begin(self) -> None:
@@ -230,9 +236,11 @@ class ContinuousLearner(Learner):
         self._check_faults()
         if not self._metrics:  # the epoch was resumed
             return
-        for name, value in (self._metrics | {"deviation_gain": self._gain()}).items():
-            self.log(name, value, prog_bar=name == "mean_return", sync_dist=True)
-        self.log("step", float(self.iteration - 1), sync_dist=True)
+        metrics = self._metrics | {"deviation_gain": self._gain()}
+        for name, value in metrics.items():
+            self.log(name, value, prog_bar=name == "mean_return", logger=False, sync_dist=True)
+        row = {name: value.item() for name, value in metrics.items()}
+        dashboard.send(self.trainer, row | {"epoch": self.current_epoch}, self.iteration - 1)
         if math.log2(self.iteration) % 2 == 0 or self.current_epoch + 1 == self.trainer.max_epochs:
             self._draw()
 
@@ -307,10 +315,8 @@ class ContinuousLearner(Learner):
         stored, sizes = checkpoint[files.KEY], self._sizes()
         if names := [name for name, value in stored["continuous"]["sizes"].items() if value != sizes[name]]:
             theirs = ", ".join(f"{name} {stored['continuous']['sizes'][name]} and not {sizes[name]}" for name in names)
-            raise ValueError(
-                f"checkpoint: is from a run with {theirs}. To change that, start a new learner with "
-                "policy=load_policy(path)."
-            )
+            keeps = " with policy=load_policy(path)" * (not {"horizon", "state size", "bounds"} & set(names))
+            raise ValueError(f"checkpoint: is from a run with {theirs}. To change that, start a new learner{keeps}.")
         saving.check_fits("policy", self.policy, stored["continuous"]["policy"])
         for name in ("reward", "transition") if stored["model"] else ():
             saving.check_fits(name, getattr(self.model, name), stored["model"][name])
@@ -324,6 +330,9 @@ class ContinuousLearner(Learner):
             "horizon": player.horizon,
             "state size": player.state_size,
             "n_agents": player.n_agents,
-            "bounds": [player.action_low.tolist(), player.action_high.tolist()],
+            "bounds": self._bounds(),
             "discount": player.discount,
         }
+
+    def _bounds(self) -> list[list[float]]:
+        return [self._player.action_low.tolist(), self._player.action_high.tolist()]

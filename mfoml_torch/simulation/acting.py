@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfoml_torch.continuous.acting import real_actions
+from mfoml_torch.continuous.acting import real_actions, takes_reals
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.modes import evaluating
@@ -42,8 +42,10 @@ def act(
     t = checks.whole_number("t", t, 0)
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(f"generator: expected a torch.Generator, got {generator!r}.")
-    if callable(policy) and mass is None and (reals := checks.as_tensor("states", states)).is_floating_point():
-        return real_actions(policy, t, reals, generator)
+    if takes_reals(policy) or (
+        callable(policy) and mass is None and checks.as_tensor("states", states).is_floating_point()
+    ):
+        return real_actions(policy, t, checks.as_floats("states", states), generator)
     if not callable(policy) and not (mass is None and shock is None):
         raise TypeError("mass, shock: a table reads neither. With shocks, pass policy[game.tree.path(history)].")
     table = _answer(policy, t, mass, shock) if callable(policy) else _step_of(policy, t)

@@ -11,8 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mfoml_torch.continuous.environment import Player, answer, check_policy
+from mfoml_torch.continuous.acting import check_policy
+from mfoml_torch.continuous.environment import Player, answer
 from mfoml_torch.engine import checks
+from mfoml_torch.engine.modes import seeded
 from mfoml_torch.game.game import is_continuous
 from mfoml_torch.game.master import CheckedPolicy, PolicyLike
 from mfoml_torch.game.policies import as_policy
@@ -53,10 +55,11 @@ def play(env: Environment, policy: PolicyLike, episodes: int = 1, *, seed: int =
 
 def _real_frame(env: Any, policy: Any, episodes: int, seed: int) -> pd.DataFrame:
     player, generator = Player(env), torch.Generator().manual_seed(seed)
-    check_policy(policy)
+    check_policy(policy, player)
     checks.check_size("episodes", (episodes, *player.episode_size), "Play fewer.")
     choose = partial(answer, policy, size=len(player.action_low), generator=generator)
-    batches = [player.play(choose, count, generator) for count in player.batches(episodes)]
+    with seeded(seed):
+        batches = [player.play(choose, count, generator) for count in player.batches(episodes)]
     states, actions, rewards = (torch.cat(x).numpy(force=True) for x in zip(*batches, strict=True))
     columns: dict[str, Any] = dict(zip(_COLUMNS, np.indices(rewards.shape), strict=False))
     for name, values in (("state", states[:, :-1]), ("action", actions)):

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from mfoml_torch.continuous.acting import label
-from mfoml_torch.continuous.game import ContinuousGame
+from mfoml_torch.continuous.game import ContinuousGame, Function, as_module
 from mfoml_torch.continuous.networks import ContinuousEnding, ContinuousPolicy, ContinuousReward, ContinuousTransition
 from mfoml_torch.engine.modes import seeded
 from mfoml_torch.estimators.adaptive import AdaptiveReward
@@ -96,7 +96,7 @@ def load_model(
         raise ValueError(f"{path}: holds a policy but no game. load_policy reads it.")
     if "continuous" in file[files.KEY]:
         given = {"reward": reward, "transition": transition, "terminal_reward": None}
-        networks: dict[str, Any] = {name: _opened(name, module, stored[name]) for name, module in given.items()}
+        networks: dict[str, Any] = {name: _opened(name, as_module(name, x), stored[name]) for name, x in given.items()}
         return ContinuousGame(**networks, **stored["options"]).eval()  # type: ignore[return-value]
     sizes, modules = (stored["initial"], stored["horizon"], stored["n_actions"]), {}
     shocks = Shocks(*stored["options"].pop("shocks")) if "shocks" in stored["options"] else None
@@ -153,6 +153,8 @@ def _filled(name: str, module: nn.Module, stored: dict[str, Any]) -> nn.Module:
 
 def rebuilt(name: str, stored: dict[str, Any]) -> nn.Module:
     """Return a new module like the one that `described_module` kept, for the argument of this `name`."""
+    if stored["class"] == Function.__name__ and not stored["tensors"]:
+        raise TypeError(f"{name}: was a function, which no file holds. Pass it again, as {name}=.")
     if stored["settings"] is None:
         raise TypeError(
             f"{name}: the file holds the weights of a {stored['class']}. Pass {name}={stored['class']}(...)."

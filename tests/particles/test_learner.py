@@ -7,6 +7,7 @@ from torch import nn
 
 import mfoml_torch as mf
 from mfoml_torch.continuous import deviation
+from mfoml_torch.continuous.paths import Draws, Paths
 from tests.particles import market
 from tests.training import differences, fit
 
@@ -79,6 +80,39 @@ def test_a_users_modules_are_fitted_and_open_again(tmp_path):
         mf.load_policy(path)
 
 
+def test_known_moves_may_be_a_function_but_must_not_hide_the_action(tmp_path):
+    env = mf.Population(market.game(), 50)
+    learner = mf.ContinuousLearner(env, transition=market.transition)
+    fit(learner, 1, limit_train_batches=6).save_checkpoint(path := tmp_path / "last.ckpt")
+    assert mf.load_model(path, transition=market.transition).transition.function is market.transition
+    with pytest.raises(TypeError, match="transition: was a function"):
+        mf.load_model(path)
+    with pytest.raises(mf.NoGradient, match=r"transition: .* at t=0.* Leave out"):
+        fit(mf.ContinuousLearner(env, transition=lambda t, x, a, *_: x + a.detach()), 1, limit_train_batches=24)
+
+
+def test_dropout_is_no_change_of_policy_and_float64_serves_too():
+    class Dropping(Affine):
+        def forward(self, t, state, noise):
+            return super().forward(t, state, noise) + nn.functional.dropout(torch.ones_like(state), 0.5, self.training)
+
+    learner = mf.ContinuousLearner(game := market.game().double(), Dropping().double())
+    draws = Draws.of(game, 8, torch.Generator())
+    assert learner.region.distance(game, learner.policy, draws, Paths.of(game, learner.policy, draws)) == 0
+    for own in (mf.ContinuousLearner(game), mf.ContinuousLearner(market.game(), Dropping().double())):
+        assert fit(own, 1, limit_train_batches=2).callback_metrics["deviation_gain"] > 0
+
+
+def test_a_trained_policy_is_refused_in_a_game_that_it_does_not_fit():
+    policy = mf.ContinuousLearner(market.game()).policy
+    assert mf.act(policy, 0, [[1]]).shape == (1, 1)
+    with pytest.raises(ValueError, match="policy: was made for other bounds"):
+        mf.ContinuousLearner(market.game(high=3), policy)
+    for use in (mf.ContinuousLearner, mf.play, mf.deviation_gain):
+        with pytest.raises(ValueError, match=r"\(2, 1, 1\), and this game has \(3, 1, 1\)"):
+            use(mf.Population(market.game(horizon=3), 5), policy)
+
+
 @pytest.mark.filterwarnings("ignore:Be aware that when using")
 @pytest.mark.parametrize("source", [market.game, lambda: mf.Population(market.game(), 20)])
 def test_a_run_resumes_exactly_from_within_an_epoch_or_its_end_and_opens_alone(source, tmp_path):
@@ -86,7 +120,7 @@ def test_a_run_resumes_exactly_from_within_an_epoch_or_its_end_and_opens_alone(s
     ending = ModelCheckpoint(tmp_path, "end-{epoch}", save_top_k=-1)
     options = {"limit_train_batches": 6}
     fit(whole := mf.ContinuousLearner(source(), seed=3), 2, saving, ending, enable_checkpointing=True, **options)
-    for name in ("step=3", "end-epoch=0"):
+    for name in ("step=3", "end-epoch=0", "step=9"):
         fit(resumed := mf.ContinuousLearner(source()), 2, ckpt_path=tmp_path / f"{name}.ckpt", **options)
         assert differences(whole.state_dict(), resumed.state_dict()) == []
 
@@ -98,6 +132,8 @@ def test_a_run_resumes_exactly_from_within_an_epoch_or_its_end_and_opens_alone(s
         assert differences(mf.load_model(path).state_dict(), whole.model.state_dict()) == []
     with pytest.raises(ValueError, match=r"checkpoint: is from a run with .*horizon 2 and not 3"):
         mf.ContinuousLearner.load_from_checkpoint(path, source=market.game(horizon=3))
+    with pytest.raises(ValueError, match="checkpoint: is not that of a MFOML"):
+        mf.MFOML.load_from_checkpoint(path, env=mf.Population(mf.games.left_right(), 2))
 
 
 def test_a_nan_that_only_training_meets_is_named_with_its_step():

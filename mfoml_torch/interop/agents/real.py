@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoml_torch.continuous.environment import ContinuousPopulation, Player, answer, check_policy, normal
+from mfoml_torch.continuous.acting import check_policy
+from mfoml_torch.continuous.environment import ContinuousPopulation, Player, answer, normal
 from mfoml_torch.continuous.game import ContinuousGame, Crowd
 from mfoml_torch.engine import checks
 from mfoml_torch.engine.modes import constant, evaluating
@@ -50,7 +51,7 @@ class AmidSample(RealAgent):
 
     @constant
     def __init__(self, game: ContinuousGame, policy: Any) -> None:
-        check_policy(policy)
+        check_policy(policy, game)
         super().__init__(player := Player(ContinuousPopulation(game, _SAMPLE)))
         generator = torch.Generator().manual_seed(0)
         played = player.play(partial(answer, policy, size=len(self.low), generator=generator), 1, generator)
@@ -87,8 +88,8 @@ class AmongAgents(InTurn, RealAgent):
 
     @constant
     def __init__(self, source: Any, policy: Any) -> None:
-        check_policy(policy)
         self._enter(Player, source)
+        check_policy(policy, self._env)
         super().__init__(self._env)
         self._policy, self.history = policy, []  # there are no shocks
 
