@@ -229,7 +229,8 @@ class ContinuousLearner(Learner):
         super().optimizer_step(*arguments, **options)
         if self.replay is not None and not self._fits:
             distance = self.trainer.strategy.reduce(self._distance)
-            self.region.pull(self.policy, distance, self._scheduled(_RADIUS))
+            radius = self._scheduled(_RADIUS) / (2 if self._number == 1 else 1)  # the first model is the roughest
+            self.region.pull(self.policy, distance, radius)
 
     @constant
     def on_train_epoch_end(self) -> None:
