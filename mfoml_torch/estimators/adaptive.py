@@ -31,7 +31,7 @@ class AdaptiveReward(LinearReward):
 
     Each iteration's episodes are new to both, so least squares on them gives the network's share, which is averaged
     with the last one. A model adds nothing if its share falls to a tenth. The network is trained in iterations
-    1, 2, 3, 4, 6, 8, 12, 16 and so on. There is none above 512 states, or 2,048 with `state_features`.
+    1 to 6, 8, 10, 12, 16, 20 and so on. There is none above 512 states, or 2,048 with `state_features`.
 
     The network's errors are weighted by 1/σ of their step and pair, since a terminal reward can be a hundred times as
     noisy as the others. The linear model's are not. A checkpoint of a `LinearReward` resumes into it.
@@ -85,9 +85,9 @@ class AdaptiveReward(LinearReward):
         return self.share * self.network.extrapolation_cost(flow) if self.network and self.uses_network else 0.0
 
     def pace(self, iteration: int) -> float:
-        """Return the network's while it is wanted. It trains only when the data have grown by a third or more."""
+        """Return the network's while it is wanted. It trains only when the data have grown by a fifth or more."""
         factor = self.network.pace(iteration) if self.network and (self.share or self.refuted) else 0.0
-        return factor if f"{iteration:b}".rstrip("0") in ("1", "11") else 0.0  # a power of 2, or three times one
+        return factor if f"{iteration:b}".rstrip("0") in ("1", "11", "101") else 0.0  # 1, 3 or 5 times a power of 2
 
     def training_loss(self, t: Tensor, steps: Experience) -> Tensor | None:
         """Return the network's squared error. Its gradient has no unit, and weighs noisy cells less."""

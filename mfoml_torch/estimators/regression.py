@@ -17,7 +17,7 @@ _THRESHOLD = 3.0
 # The largest ratio times the largest entry of the Gram matrix. Beyond it, rounding would outweigh the prior.
 _LOOSEST = 11
 # The groups are chosen again once the data have grown by this factor.
-GROWTH = 1.9
+GROWTH = 1.4
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ _STORE, _MINIBATCH, _VALIDATION, _TEST, _JUDGING = 1, 2, 3, 4, 5
 # The fewest episodes by which `validate` and `test` judge the policy.
 _JUDGED_EPISODES = 200
 # With corrections, each action is played with at least this share of its probability under the uniform policy.
-_LEAST_PLAYED = 0.02
+_LEAST_PLAYED = 0.01
 
 
 class MFOML(IteratingModule):
@@ -95,7 +95,7 @@ class MFOML(IteratingModule):
         capacity: The most episodes kept for the gradient steps. By default 1,000, or what fits in 256 MiB.
         correct: Whether the library's solvers get `model` with its mean errors in recent play added, as far as those
             exceed their noise. An estimator's bias then no longer stays in the policy. So that errors show at shunned
-            actions too, agents then take each at least a fiftieth as often as under the uniform policy.
+            actions too, agents then take each at least a hundredth as often as under the uniform policy.
 
     Attributes:
         policy: The policy that the next iteration will play. It is `[T, S, A]`, without T in a stationary environment,

@@ -42,8 +42,6 @@ _LOOSENING, _MOST_LOOSENING, _FULL_SOLVES, _FEWEST_STEPS = 0.03, 0.15, 3, 20
 # From then on, this share of the last exploitability is spent on trying the actions that are out of use.
 # A solve that leaves more than the second share could not win that back, and spends nothing.
 _EXPLORING, _SOLVED = 0.3, 0.25
-# A solve that leaves this share of the exploitability is tried again only once in so many, or if the game has moved.
-_FRUITLESS, _RETRIED, _MOVED = 0.9, 3, 1.5
 
 _exploitability = attrgetter("exploitability")
 
@@ -57,7 +55,7 @@ class FullSolveState(State):
         at_edge: Whether it went that far.
         trust: The share of the way to its solution that it took.
         aim: That solution `[N, S, A]`, unless it went all the way.
-        before, forecast: The exploitabilities at its start and at its end.
+        before: The exploitability at its start.
         step_size: That of its mirror descent, if this got anywhere.
     """
 
@@ -66,7 +64,6 @@ class FullSolveState(State):
     trust: float = 1.0
     aim: Tensor | None = None
     before: float = math.inf
-    forecast: float = 0.0
     step_size: float | None = None
 
 
@@ -116,9 +113,7 @@ class FullSolve(Method[FullSolveState]):
         if self.radius is None:
             end = _Search(problem, start, start, self.max_steps).solved(at_edge=False)
             return FullSolveState(end.policy, end.flow, solves)
-        now, fruitless = start.exploitability, last.aim is None and last.forecast > _FRUITLESS * last.before
-        if fruitless and solves % _RETRIED and now <= _MOVED * last.forecast:
-            return replace(last, flow=start.flow, solves=solves)
+        now = start.exploitability
         aim = start if last.aim is None else problem.evaluate(last.aim.to(start.policy))
         trust = revised(last.trust, last.before, now, None if aim is start else aim.exploitability)
         max_steps = min(max(self.max_steps * _FULL_SOLVES // solves, _FEWEST_STEPS), self.max_steps)
@@ -133,7 +128,7 @@ class FullSolve(Method[FullSolveState]):
         whole = end is aim
         if solves > _FULL_SOLVES and aim.exploitability < _SOLVED * now:
             end = exploring(problem, end, _EXPLORING * now)
-        kept = trust, None if whole else aim.policy, now, end.exploitability, search.step_size
+        kept = trust, None if whole else aim.policy, now, search.step_size
         return FullSolveState(end.policy, end.flow, solves, search.is_outside(aim), *kept)
 
 
