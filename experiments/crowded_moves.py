@@ -115,6 +115,6 @@ def malware() -> mf.Game:
     return _game(-infected - pays * (0.3 + 0.5 * infected), moves, [0.7, 0.3], 12)
 
 
-GAMES = {make.__name__: make for make in (job_search, motorway, radio, parking, doorway, malware)}
+GAMES = {make.__name__: make for make in (job_search, motorway, radio, parking)}
 # Nothing in the learners is tuned on these.
-HELD_OUT = {make.__name__: make for make in (fishery, promotion)}
+HELD_OUT = {make.__name__: make for make in (fishery, promotion, doorway, malware)}

@@ -44,8 +44,6 @@ from mfoml_torch.storage.upgrade import upgrade, was_default
 _STORE, _MINIBATCH, _VALIDATION, _TEST, _JUDGING = 1, 2, 3, 4, 5
 # The fewest episodes by which `validate` and `test` judge the policy.
 _JUDGED_EPISODES = 200
-# With corrections, each action is played with at least this share of its probability under the uniform policy.
-_LEAST_PLAYED = 0.01
 
 
 class MFOML(IteratingModule):
@@ -94,8 +92,7 @@ class MFOML(IteratingModule):
             fewer in a large game.
         capacity: The most episodes kept for the gradient steps. By default 1,000, or what fits in 256 MiB.
         correct: Whether the library's solvers get `model` with its mean errors in recent play added, as far as those
-            exceed their noise. An estimator's bias then no longer stays in the policy. So that errors show at shunned
-            actions too, agents then take each at least a hundredth as often as under the uniform policy.
+            exceed their noise. An estimator's bias then no longer stays in the policy.
 
     Attributes:
         policy: The policy that the next iteration will play. It is `[T, S, A]`, without T in a stationary environment,
@@ -281,10 +278,7 @@ class MFOML(IteratingModule):
         played = []
         if share := ranks.own_share(self.trainer, checks.whole_number(f"episodes({iteration})", n_episodes)):
             generator = self._generator(iteration, self.global_rank, *purpose)
-            policy, uniform = self.policy, uniform_policy(self.model)
-            if self.correct:
-                policy = checks.normalised(torch.maximum(policy, _LEAST_PLAYED * uniform))
-            experience, returns = self._collector.play(policy, uniform, share, generator)
+            experience, returns = self._collector.play(self.policy, uniform_policy(self.model), share, generator)
             played.append((experience.tensors(), returns))
         parts = [part for rank in ranks.gathered(self.trainer, played) for part in rank]
         experience = Experience.joined([Experience(**part[0]) for part in parts])
