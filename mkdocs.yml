@@ -23,7 +23,6 @@ nav:
       - recipes/own_solver.md
       - recipes/best_response.md
       - recipes/toll_network.md
-      - recipes/flocking.md
       - recipes/clearing_price.md
       - recipes/calibration.md
       - recipes/counterfactual.md

@@ -58,7 +58,7 @@ def run(name: str, method: str, seed: int, iterations: int, agents: int, sample:
     steps = [step for step in SCORED if step < iterations and method != "known"]
     shares = [exploitability(spec, policies[step - 1], sample // 4) / idling(name, sample) for step in steps] + [last]
     regret = np.interp(range(iterations), [0, *steps, iterations], [1, *shares]).sum()
-    print(f"{name}, {method}, seed {seed}: {last:.2%} in {seconds:.0f} s, with a regret of {regret:.2f}", flush=True)
+    print(f"{name}, {method}, seed {seed}: {last:.2%} in {seconds:.0f} s", flush=True)
     return [last, seconds, peak, regret, max(shares)]
 
 

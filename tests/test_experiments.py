@@ -115,6 +115,13 @@ def learners_on_variants(learners):
     assert floor == regret > 0
 
 
+@script("--games flock(1) --methods known ppo --seeds 1 --iterations 1 --agents 20 --sample 400 --workers 1")
+def continuous_learner(learners):
+    (_, _, known, *_), (_, _, played, *_, regret, _) = learners
+    assert known < played < 110
+    assert regret == 1  # only the first policy was played, which idles
+
+
 @script("--simulators Channel --policies uniform --episodes 50 --seeds 1")
 def gain_coverage(gain_coverage):
     ((_, _, episodes, percent_true, percent_estimated, percent_wide, *_),) = gain_coverage
