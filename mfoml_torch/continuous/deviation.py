@@ -22,7 +22,7 @@ from mfoml_torch.engine.modes import differentiating, evaluating, seeded
 _STEPS, _CROWDS, _CROWD = 120, 12, 2 * AGENTS
 # From play, it has so many rounds. Each explores with this size, takes steps on the model and then on itself, and
 # moves within a radius.
-_ROUNDS, _EXPLORING, _FITS, _ASCENTS, _RADIUS = 6, 0.5, 75, 20, 0.3
+_ROUNDS, _EXPLORING, _FITS, _ASCENTS, _RADIUS = 10, 1.0, 60, 15, 0.3
 # One in so many agents deviates while it is scored.
 _STRIDE = 50
 _RATE = 1e-2
@@ -108,7 +108,7 @@ def gain_in(source: Any, policy: Any, episodes: int, seed: int) -> tuple[float, 
 
 def _in_game(game: ContinuousGame, policy: PolicyLike, generator: torch.Generator) -> Tensor:
     """Return the gains amid each of some crowds."""
-    seen = explored(Player(ContinuousPopulation(game, AGENTS)), policy, 1, _EXPLORING, generator)
+    seen = explored(Player(ContinuousPopulation(game, AGENTS)), policy, 1, _EXPLORING / 2, generator)
     seen, policy = Episodes(*(x.to(game.action_low) for x in seen)), _on_device(policy)
     check_slopes(game, Paths(seen.states[0], seen.actions[0]))
     deviator, crowds = deviator_of(game, policy, seen.states), [crowd_of(game, policy, generator) for _ in range(4)]
