@@ -14,6 +14,7 @@ from mfoml_torch.engine import checks
 from mfoml_torch.engine.checks import TensorLike
 from mfoml_torch.engine.flat import FlatGame
 from mfoml_torch.engine.modes import as_list, evaluating, is_transforming
+from mfoml_torch.engine.threads import one_blas_thread
 from mfoml_torch.game.calling import Looped, LoopedOverMasses, check_takes, floating_tensors
 from mfoml_torch.game.grid import Dynamics
 from mfoml_torch.game.histories import Histories
@@ -259,7 +260,7 @@ def lowered(game: Game, histories: Histories | None = None) -> tuple[FlatGame, L
 def in_use(game: Game) -> Iterator[tuple[FlatGame, Layout]]:
     """Give a user's game `lowered`, and in evaluation mode, to one thread at a time."""
     check_game(game)
-    with evaluating(game):
+    with evaluating(game), one_blas_thread():
         yield lowered(game)
 
 

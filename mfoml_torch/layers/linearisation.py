@@ -16,6 +16,7 @@ from mfoml_torch.engine.linear.choice import linearised
 from mfoml_torch.engine.matrices import as_array, ratio
 from mfoml_torch.engine.modes import NoGradient
 from mfoml_torch.engine.problem import Problem
+from mfoml_torch.engine.threads import one_blas_thread
 from mfoml_torch.layers.adjoint import Adjoint, Tangent
 from mfoml_torch.layers.support import actions_in_use
 from mfoml_torch.solvers.goal import Goal
@@ -32,6 +33,7 @@ class Linearisation:
     own, but with the derivatives in the `tensors` that an error may name.
     """
 
+    @one_blas_thread()
     def __init__(
         self, problem: Problem, goal: Goal, policy: Tensor, game: FlatGame, tensors: Mapping[str, Tensor]
     ) -> None:
@@ -69,6 +71,7 @@ class Linearisation:
         # Here the flow tells the policy's change with more digits than Q does.
         self.heavy = (supports[0][2] > 0) & (masses > goal.temperature / problem.structure.scale)
 
+    @one_blas_thread()
     def pushed_forward(self, q_change: Tensor, arrivals_change: Tensor) -> tuple[Tensor, Tensor]:
         """Return the changes of the policy and the flow, from those that the parameters make in Q and the arrivals."""
         if self.failure is not None:
@@ -90,6 +93,7 @@ class Linearisation:
             policy_change += self._by_softmax(self.tangents[0].product(solution)[0] + a)
         return self.problem.as_tensor(policy_change), self.problem.as_tensor(flow_change.copy())
 
+    @one_blas_thread()
     def pulled_back(
         self, of_policy: Tensor, of_flow: Tensor, wanted: set[int], everywhere: bool
     ) -> tuple[Tensor, Tensor]:

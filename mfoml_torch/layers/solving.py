@@ -17,6 +17,7 @@ from mfoml_torch.engine.equations import response_to, values_of
 from mfoml_torch.engine.evaluation import Evaluation
 from mfoml_torch.engine.problem import Problem
 from mfoml_torch.engine.tables import BLOCK
+from mfoml_torch.engine.threads import one_blas_thread
 from mfoml_torch.engine.transforms.batch import by_level, by_variant
 from mfoml_torch.layers.variants import Variants, naming, picked
 from mfoml_torch.solvers.driver import QUIET_SECONDS, drive
@@ -87,6 +88,7 @@ class Solving:
         """Return the index by which an error names a game, or None if there is no batch."""
         return index if self.batched or self.count > 1 else None
 
+    @one_blas_thread()
     def run(self) -> None:
         """Solve all games."""
         if self.count == 1:
