@@ -42,8 +42,10 @@ def act(
     t = checks.whole_number("t", t, 0)
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(f"generator: expected a torch.Generator, got {generator!r}.")
-    if takes_reals(policy) or (
-        callable(policy) and mass is None and checks.as_tensor("states", states).is_floating_point()
+    if (
+        callable(policy)
+        and mass is None
+        and (takes_reals(policy) or checks.as_tensor("states", states).is_floating_point())
     ):
         return real_actions(policy, t, checks.as_floats("states", states), generator)
     if not callable(policy) and not (mass is None and shock is None):
