@@ -27,7 +27,12 @@ OPTIONS = {
     "patience": 7.0,
     "release": release.COMMIT,
 }
-QUICK = {"cases": ["city(4, 3):1e-3"], "threads": [], "gradients": ["crowd_motion(2, 3, 3):1"], "release": ""}
+QUICK = {
+    "cases": ["city(4, 3):1e-3"],
+    "threads": ["city(4, 3):1e-3"],
+    "gradients": ["crowd_motion(2, 3, 3):1"],
+    "release": "",
+}
 
 
 def solved(case: str, limit: float, warm: bool) -> tuple[int, float, float, float]:
