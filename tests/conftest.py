@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -12,3 +13,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 # `make test-peers` runs these, in the environment that has the peers.
 collect_ignore = [] if importlib.util.find_spec("mfglib") else ["peers"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # each full collection would otherwise walk through all that torch and Lightning have imported

@@ -14,7 +14,7 @@ from tests import random_games, reference
     [
         (mf.games.building_evacuation(horizon=6, floors=3, length=5, width=5), 0.001),
         (mf.games.random_linear(), 0.1),
-        (mf.games.sis(), 0.3),
+        (mf.games.sis(horizon=12), 0.3),
     ],
     ids=["evacuation", "random_linear", "sis"],
 )
