@@ -122,9 +122,10 @@ class FullSolve(Method[FullSolveState]):
             problem, start, min(start, aim, key=_exploitability), max_steps, radius, loosening, last.step_size
         )
         end = aim = search.solved(last.at_edge)
-        trust = min(trust, while_jammed(problem, start, aim))
-        if (fall := now - aim.exploitability) > trust * now:  # a solve that fell short has damped itself
-            end = _following(problem, torch.lerp(start.flow, aim.flow, trust * now / fall), aim.policy)
+        share = min(trust, while_jammed(problem, start, aim, solves))
+        trust = share if problem.structure.coupled else trust  # a mere suspicion does not last
+        if (fall := now - aim.exploitability) > share * now:  # a solve that fell short has damped itself
+            end = _following(problem, torch.lerp(start.flow, aim.flow, share * now / fall), aim.policy)
         whole = end is aim
         if solves > _FULL_SOLVES and aim.exploitability < _SOLVED * now:
             end = exploring(problem, end, _EXPLORING * now)

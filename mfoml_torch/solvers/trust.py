@@ -19,7 +19,8 @@ _REACHED = 0.25
 # A game hardly shows the crowd's effect if it leaves a move this share of its gain once everybody has made it.
 # Where the crowd acts through the moves, less is enough the fewer states are reached.
 _UNAFFECTED = 0.75
-_JAMMED = 0.35
+# The least trust in a jam, and the solves that it takes to thin one.
+_JAMMED, _THINNING = 0.35, 2
 # The most probability that is kept for the sake of exploring, over all of a state's actions.
 _EXPLORING = 0.1
 
@@ -48,11 +49,14 @@ def revised(trust: float, before: float, now: float, at_aim: float | None) -> fl
     return min(max(trust * (_GROWTH if too_short else _CUT), _LEAST), 1)
 
 
-def while_jammed(problem: Problem, start: Evaluation, end: Evaluation) -> float:
+def while_jammed(problem: Problem, start: Evaluation, end: Evaluation, solves: int) -> float:
     """Return the most trust for a move in a game that may be jammed, and otherwise 1.
 
     Where a crowd blocks its own way, play reaches few states and shows no effect of the crowd, until that has thinned.
+    If the moves still show none after the first `solves`, the other states are merely out of reach.
     """
+    if solves > _THINNING and not problem.structure.coupled:
+        return 1.0
     masses = torch.maximum(start.flow, problem.structure.at.flow).sum(-1).amax(0)
     if (reached := (masses * len(masses) / _REACHED).clamp(max=1).mean().item()) == 1:
         return 1.0
